@@ -1,0 +1,1 @@
+"""The term representation. It imports no other part of the compiler."""

@@ -1,0 +1,313 @@
+"""Typed terms. A Scalar is an expression in free indices, and a Tensor is something to subscript.
+
+A scalar variable is a Tensor of rank 0, read as `x[()]`. Sharing is identity: a tensor that is
+read twice is differentiated once and computed once. Constructors never simplify.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, in_slots, integer
+from combdiff.ir.node import Node
+from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry
+
+Operand: TypeAlias = "Scalar | int | Fraction"
+
+
+class TensorType(Node):
+    """With `values`, an integer table whose entries lie in that domain."""
+
+    domains: tuple[Domain, ...] = ()
+    is_complex: bool = False
+    symmetry: Symmetry = NO_SYMMETRY
+    values: Domain | None = None
+
+
+class FunctionType(Node):
+    parameters: tuple[TensorType, ...]
+    result: TensorType
+
+
+class Scalar(Node):
+    def _derive(self) -> None:
+        self.is_complex: bool = any(c.is_complex for c in self.children if isinstance(c, Scalar | Tensor))
+
+    def __add__(self, other: Operand) -> Scalar:
+        return Add((self, as_scalar(other)))
+
+    def __radd__(self, other: Operand) -> Scalar:
+        return as_scalar(other) + self
+
+    def __sub__(self, other: Operand) -> Scalar:
+        return self + -as_scalar(other)
+
+    def __rsub__(self, other: Operand) -> Scalar:
+        return as_scalar(other) - self
+
+    def __mul__(self, other: Operand) -> Scalar:
+        return Mul((self, as_scalar(other)))
+
+    def __rmul__(self, other: Operand) -> Scalar:
+        return as_scalar(other) * self
+
+    def __truediv__(self, other: Operand) -> Scalar:
+        return self * as_scalar(other) ** -1
+
+    def __rtruediv__(self, other: Operand) -> Scalar:
+        return as_scalar(other) / self
+
+    def __neg__(self) -> Scalar:
+        return Const(-self.value) if isinstance(self, Const) else -1 * self
+
+    def __pow__(self, exponent: int | Fraction) -> Scalar:
+        return Power(self, Fraction(exponent))
+
+    def conj(self) -> Scalar:
+        return Conj(self) if self.is_complex else self
+
+
+class Tensor(Node):
+    def _derive(self) -> None:
+        self.type: TensorType = self._type()
+        self.domains = self.type.domains
+        self.rank = len(self.domains)
+        self.is_complex = self.type.is_complex
+        self.symmetry = self.type.symmetry if self.is_complex else self.type.symmetry.without_conjugation
+
+    def _type(self) -> TensorType:
+        raise NotImplementedError
+
+    def __getitem__(self, args: IndexExpr | int | Iterable[IndexExpr | int]) -> Scalar:
+        listed = [args] if isinstance(args, IndexExpr | int) else args
+        subscripts = [integer(arg) if isinstance(arg, int) else arg for arg in listed]
+        return Element(self, in_slots(subscripts, self.domains))
+
+
+class Const(Scalar):
+    value: Fraction
+
+
+class Position(Scalar):
+    """An index expression or a size, as a number."""
+
+    value: IndexExpr
+
+
+class Element(Scalar):
+    tensor: Tensor
+    args: tuple[IndexExpr, ...]
+
+    @classmethod
+    def _remake(cls, *fields: Any) -> Node:
+        tensor: Tensor = fields[0]
+        return tensor[fields[1]]
+
+
+class Add(Scalar):
+    terms: tuple[Scalar, ...]
+
+
+class Mul(Scalar):
+    factors: tuple[Scalar, ...]
+
+
+class Power(Scalar):
+    """The principal value. A real base gives a real result, as in NumPy."""
+
+    base: Scalar
+    exponent: Fraction
+
+
+class Conj(Scalar):
+    value: Scalar
+
+
+class Apply(Scalar):
+    """A row of the table in `primitives`. Make it with `primitives.apply`."""
+
+    name: str
+    args: tuple[Scalar, ...]
+    always_real: bool
+
+    def _derive(self) -> None:
+        self.is_complex = not self.always_real and any(arg.is_complex for arg in self.args)
+
+
+class Sum(Scalar):
+    indices: tuple[Index, ...]
+    body: Scalar
+
+    def _derive(self) -> None:
+        self.is_complex = self.body.is_complex
+        self.free_indices = self.body.free_indices.difference(self.indices)
+
+
+class Guard(Scalar):
+    """`body` where all conditions hold. Elsewhere it is exactly zero, even if `body` is not a number."""
+
+    conditions: tuple[Condition, ...]
+    body: Scalar
+
+
+class Variable(Tensor):
+    name: str
+    declared: TensorType
+    serial: int = 0
+
+    def _type(self) -> TensorType:
+        self.free_variables = frozenset([self])
+        return self.declared
+
+
+class Constant(Tensor):
+    """`pi`, or the imaginary unit."""
+
+    name: str
+    declared: TensorType
+
+    def _type(self) -> TensorType:
+        return self.declared
+
+
+class Data(Tensor):
+    """A literal array: float64, complex128 or (for a table) int64 entries in C order."""
+
+    name: str
+    declared: TensorType
+    shape: tuple[int, ...]
+    buffer: bytes
+
+    def _type(self) -> TensorType:
+        return self.declared
+
+    @property
+    def dtype(self) -> str:
+        return "int64" if self.declared.values else "complex128" if self.is_complex else "float64"
+
+
+class Array(Tensor):
+    """The tensor with elements `body`. Only the simplifier sets `proven`, and it trusts no other's."""
+
+    axes: tuple[Index, ...]
+    body: Scalar
+    proven: Symmetry = NO_SYMMETRY
+
+    def _type(self) -> TensorType:
+        self.free_indices = self.body.free_indices.difference(self.axes)
+        is_complex = self.body.is_complex and not self.proven.forces_real
+        return TensorType(tuple(axis.domain for axis in self.axes), is_complex, self.proven)
+
+
+class Named(Tensor):
+    """A `let`. A `weak` name is the compiler's own, and gives way when the formula is simpler without it."""
+
+    name: str
+    value: Tensor
+    weak: bool = False
+
+    def _type(self) -> TensorType:
+        return self.value.type
+
+
+class Inverse(Tensor):
+    """The inverse of a matrix whose axes are any batch axes, `width` row axes and `width` column axes."""
+
+    matrix: Tensor
+    width: int = 1
+
+    def _type(self) -> TensorType:
+        batch = tuple(range(1, self.matrix.rank - 2 * self.width + 1))
+        rows = tuple(range(len(batch) + 1, len(batch) + self.width + 1))
+        columns = tuple(row + self.width for row in rows)
+        inherited = (batch + rows + columns, batch + columns + rows)
+        symmetry = self.matrix.symmetry.transformed(lambda move: move if move.slots in inherited else None)
+        return TensorType(self.matrix.domains, self.matrix.is_complex, symmetry)
+
+
+class Determinant(Tensor):
+    """Over the last two axes. The logarithm of a real determinant is that of its absolute value."""
+
+    matrix: Tensor
+    logarithm: bool = False
+
+    def _type(self) -> TensorType:
+        rank = self.matrix.rank
+        hermitian = Move((*range(1, rank - 1), rank, rank - 1), 1, True) in self.matrix.symmetry
+        return TensorType(self.matrix.domains[:-2], self.matrix.is_complex and not hermitian)
+
+
+class Slope(Tensor):
+    """The derivative of a field, `orders[a]` times along each continuous axis `a`."""
+
+    field: Tensor
+    orders: tuple[int, ...]
+
+    def _type(self) -> TensorType:
+        def inherited(move: Move) -> Move | None:
+            orders = tuple(self.orders[abs(slot) - 1] for slot in move.slots)
+            flips = sum(order for order, slot in zip(orders, move.slots) if slot < 0)
+            return move._replace(sign=move.sign * (-1) ** flips) if orders == self.orders else None
+
+        return TensorType(self.field.domains, self.field.is_complex, self.field.symmetry.transformed(inherited))
+
+
+class Unknown(Node):
+    """A function parameter, after pullbacks with respect to the arguments at the positions in `pulled`.
+
+    Each pullback takes the cotangent as one more argument, unless that is a real scalar: then it is
+    the gradient.
+    """
+
+    name: str
+    declared: FunctionType
+    pulled: tuple[int, ...] = ()
+
+    def _derive(self) -> None:
+        self.parameter: Unknown = Unknown(self.name, self.declared) if self.pulled else self
+        self.free_variables = frozenset([self.parameter])
+        parameters, result = self.declared.parameters, self.declared.result
+        for position in self.pulled:
+            if result is not REAL:
+                parameters += (result,)
+            result = parameters[position]
+        self.type = FunctionType(parameters, result)
+
+
+class Call(Tensor):
+    """An unknown function, mapped over the `batch` leading axes of every argument."""
+
+    function: Unknown
+    args: tuple[Tensor, ...]
+    batch: int = 0
+
+    def _type(self) -> TensorType:
+        result = self.function.type.result
+        if not self.batch:
+            return result
+        return TensorType(self.args[0].domains[: self.batch] + result.domains, result.is_complex)
+
+
+class Root(Tensor):
+    """The real `unknown` near `start` at which `residual` vanishes. Newton's method subtracts `step`."""
+
+    unknown: Variable
+    residual: Tensor
+    step: Tensor
+    start: Tensor
+
+    def _type(self) -> TensorType:
+        self.free_variables = self.free_variables - {self.unknown}
+        return self.unknown.type
+
+
+def as_scalar(value: Operand) -> Scalar:
+    return value if isinstance(value, Scalar) else Const(Fraction(value))
+
+
+REAL = TensorType()
+ZERO, ONE = as_scalar(0), as_scalar(1)
+PI = Constant("pi", REAL)
+IMAGINARY = Constant("1j", TensorType((), True, Symmetry((Move((), -1, True),))))
