@@ -87,7 +87,9 @@ def read(tensor: Tensor, axes: Sequence[Index]) -> Scalar:
     """An element. A scalar is broadcast, and literal arithmetic stays visible to `rational_value`."""
     if tensor.rank:
         return tensor[axes]
-    return tensor.body if isinstance(tensor, Array) and rational_value(tensor.body) is not None else tensor[()]
+    return (
+        tensor.body if isinstance(tensor, Array) and rational_value(tensor.body) is not None else tensor[()]
+    )
 
 
 def describe_shape(tensor: Tensor) -> str:

@@ -221,7 +221,9 @@ def substitute(value: IndexExpr, values: Mapping[Index, IndexExpr]) -> IndexExpr
         return values.get(value, value)
     if value.free_indices.isdisjoint(values):
         return value
-    result: IndexExpr = value.with_children(lambda c: substitute(c, values) if isinstance(c, IndexExpr) else c)
+    result: IndexExpr = value.with_children(
+        lambda c: substitute(c, values) if isinstance(c, IndexExpr) else c
+    )
     return result
 
 
@@ -279,8 +281,26 @@ def condition(value: IndexExpr, relation: Relation, modulus: Domain | None = Non
 
 def equal_in(domain: Domain, left: IndexExpr, right: IndexExpr) -> Condition:
     """Two subscripts of one axis name the same element."""
-    wraps = domain.kind == "periodic" or any(isinstance(e, Wrapped) and e.domain is domain for e in (left, right))
+    wraps = domain.kind == "periodic" or any(
+        isinstance(e, Wrapped) and e.domain is domain for e in (left, right)
+    )
     return condition(left - right, "==", domain if wraps else None)
+
+
+def compared(left: IndexExpr, right: IndexExpr, relation: Relation) -> Condition:
+    """A comparison as the language reads it: `==` and `!=` between points of a periodic domain wrap around."""
+    if relation == ">=":
+        return condition(left - right, relation)
+    for wrapped, other in ((left, right), (right, left)):
+        if isinstance(wrapped, Wrapped) and (
+            other is integer(0) or getattr(other, "domain", None) is wrapped.domain
+        ):
+            return condition(left - right, relation, wrapped.domain)
+    atoms = [atom for atom, _ in left.terms + right.terms if isinstance(atom, Index | Lookup)]
+    domains = list(dict.fromkeys(atom.domain for atom in atoms if atom.domain.kind != "centered"))
+    return condition(
+        left - right, relation, domains[0] if [d.kind for d in domains] == ["periodic"] else None
+    )
 
 
 def within(value: IndexExpr, domain: Domain) -> tuple[Condition, ...]:

@@ -177,7 +177,9 @@ def polynomial_array(tensor: Tensor) -> Array | None:
 
 def primitive_of(tensor: Tensor) -> Primitive | None:
     """The function of which a tensor in normal form is the elementwise value, if any."""
-    return PRIMITIVES[tensor.body.name] if isinstance(tensor, Array) and isinstance(tensor.body, Apply) else None
+    return (
+        PRIMITIVES[tensor.body.name] if isinstance(tensor, Array) and isinstance(tensor.body, Apply) else None
+    )
 
 
 def is_indicator(tensor: Tensor) -> bool:

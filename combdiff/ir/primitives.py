@@ -42,8 +42,10 @@ def _named(name: str) -> Rule:
     return lambda *args: apply(name, *args)
 
 
-exp, log, sin, cos, tan, sinh, cosh, tanh = map(_named, "exp log sin cos tan sinh cosh tanh".split())
-sigmoid, sign, absolute, nonzero, power = map(_named, "sigmoid sign abs nonzero power".split())
+exp, log, sin, cos, tan, sinh, cosh, tanh = map(
+    _named, ["exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+)
+sigmoid, sign, absolute, nonzero, power = map(_named, ["sigmoid", "sign", "abs", "nonzero", "power"])
 HALF = Fraction(1, 2)
 _I = IMAGINARY[()]
 
@@ -83,8 +85,9 @@ _ROWS = [
     _function("erf", lambda x: 2 * PI[()] ** -HALF * exp(-(x**2)), "special.erf({0})", parity=-1, at_zero=0),
     _function("sigmoid", lambda x: sigmoid(x) * (1 - sigmoid(x)), "logistic({0})", nonnegative=True,
               torch_kernel="torch.sigmoid({0})"),
-    _function("relu", _named("positive"), "np.maximum({0}, 0)", at_zero=0, nonnegative=True, real_only=True,
+    _function("relu", _named("step"), "np.maximum({0}, 0)", at_zero=0, nonnegative=True, real_only=True,
               torch_kernel="torch.relu({0})"),
+    _function("step", lambda x: ZERO, "cast({0} > 0, real)", at_zero=0, nonnegative=True, real_only=True, jumps=True),
     _function("sign", _sign_partial, "np.sign({0})", parity=-1, at_zero=0, jumps=True,
               conjugate_partial=lambda z: -(sign(z) ** 2) * _sign_partial(z), torch_kernel="torch.sgn({0})"),
     Primitive("abs", "np.abs({0})", r"\left|{0}\right|", (lambda z: sign(z).conj() / 2,), lambda z: sign(z) / 2,

@@ -251,7 +251,9 @@ class Slope(Tensor):
             flips = sum(order for order, slot in zip(orders, move.slots) if slot < 0)
             return move._replace(sign=move.sign * (-1) ** flips) if orders == self.orders else None
 
-        return TensorType(self.field.domains, self.field.is_complex, self.field.symmetry.transformed(inherited))
+        return TensorType(
+            self.field.domains, self.field.is_complex, self.field.symmetry.transformed(inherited)
+        )
 
 
 class Unknown(Node):

@@ -1,0 +1,154 @@
+"""Run-time kernels for NumPy. Generated modules get a copy of those that they call, so each stands alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def working_dtype(*arguments: Any) -> Any:
+    """float32 if every array is in single precision, and float64 otherwise."""
+    sizes = {x.real.itemsize for x in arguments if getattr(x, "ndim", 0) and x.dtype.kind in "fc"}
+    return np.dtype("float32" if sizes and max(sizes) <= 4 else "float64")
+
+
+def checked(value: Any, dtype: Any, name: str) -> Any:
+    array = np.asarray(value)
+    if not np.can_cast(array.dtype, dtype, "same_kind"):
+        raise TypeError(f"`{name}` holds {array.dtype}, which is not {np.dtype(dtype)}")
+    return cast(array, dtype)
+
+
+def expect_shape(value: Any, shape: list[int], name: str) -> None:
+    if list(value.shape) != shape:
+        raise ValueError(f"`{name}` has the shape {tuple(value.shape)}, not {tuple(shape)}")
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    return np.asarray(value, dtype)[()]
+
+
+def owned(value: Any, dtype: Any) -> Any:
+    """A copy that shares no memory."""
+    return np.array(value, dtype)[()]
+
+
+def mixed_matmul(a: Any, b: Any) -> Any:
+    """a @ b for one real and one complex operand, without making a complex copy of the real one."""
+    if np.iscomplexobj(a):
+        return mixed_matmul(b.swapaxes(-1, -2), a.swapaxes(-1, -2)).swapaxes(-1, -2)
+    pairs = np.ascontiguousarray(b).view(b.real.dtype)
+    return np.ascontiguousarray(a @ pairs).view(b.dtype)
+
+
+def scatter_add(total: Any, places: Any, values: Any) -> Any:
+    """total[places] += values, where places may repeat."""
+    np.add.at(total, places, values)
+    return total
+
+
+class Factorised:
+    """The LU factorisation of a matrix, for its solves, inverse and determinant. A stack is left to NumPy."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.lapack: Any = None
+        if matrix.ndim == 2 and matrix.size:
+            from scipy.linalg import get_lapack_funcs
+
+            self.lapack = lambda name, *arrays: get_lapack_funcs([name], [matrix, *arrays])[0]
+            # LAPACK is column-major, so it sees the transpose.
+            self.lu, self.pivots, self.zero_pivot = self.lapack("getrf")(matrix.T)
+
+    def solve(self, right: Any, transposed: bool = False) -> Any:
+        if self.lapack is None or not right.size:
+            return np.linalg.solve(self.matrix.swapaxes(-1, -2) if transposed else self.matrix, right)
+        if self.zero_pivot:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return self.lapack("getrs", right)(self.lu, self.pivots, right, trans=int(not transposed))[0]
+
+    def inverse(self) -> Any:
+        if self.lapack is None:
+            return np.linalg.inv(self.matrix)
+        return self.solve(np.eye(len(self.matrix), dtype=self.matrix.dtype), transposed=True).T
+
+    def det(self) -> Any:
+        return (
+            np.linalg.det(self.matrix) if self.lapack is None else self._parity() * self.lu.diagonal().prod()
+        )
+
+    def logdet(self) -> Any:
+        """The principal logarithm, or for a real matrix that of the absolute value."""
+        if self.lapack is None:
+            phase, logarithm = np.linalg.slogdet(self.matrix)
+        else:
+            diagonal = self.lu.diagonal()
+            phase, logarithm = self._parity() * np.sign(diagonal).prod(), np.log(np.abs(diagonal)).sum()
+        return logarithm + 1j * np.angle(phase) if np.iscomplexobj(self.matrix) else logarithm
+
+    def _parity(self) -> int:
+        return -1 if np.count_nonzero(self.pivots != np.arange(len(self.pivots))) % 2 else 1
+
+
+def newton(residual: Any, step: Any, start: Any) -> Any:
+    """Newton's method, with steps halved until the residual falls. It raises rather than return a non-root."""
+    y, tolerance = start, np.finfo(start.dtype).eps ** 0.5
+    with np.errstate(all="ignore"):
+        error = first_error = np.linalg.norm(np.ravel(residual(y)))
+        largest = 0.0
+        for _ in range(200):
+            if error == 0:
+                return y
+            try:
+                change = step(y)
+            except np.linalg.LinAlgError:
+                break
+            largest = max(largest, np.max(np.abs(y)))
+            for halvings in range(40):
+                trial = y - change * 0.5**halvings
+                trial_error = np.linalg.norm(np.ravel(residual(trial)))
+                if halvings == 0 and np.all(np.abs(change) <= tolerance * np.abs(y)):
+                    # Near a pole the step is small too, but it does not bring the residual down to nothing.
+                    if trial_error <= 0.3 * error or error <= tolerance * max(first_error, 1):
+                        return trial if trial_error <= error else y
+                if trial_error < error:
+                    break
+            else:
+                # Nothing is better: either this is a root to within rounding, or the method is stuck.
+                if np.max(np.abs(change)) <= tolerance * largest and np.isfinite(error):
+                    return y
+                break
+            y, error = trial, trial_error
+    raise ArithmeticError(f"`root` did not converge: the residual stopped at {error:.3g}; try another start")
+
+
+def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:
+    """Calls a function parameter, given as a callable or as a pair (value, pullback).
+
+    `pulled` is None for the value, or (position, count) for one of the `count` arguments' cotangents.
+    Functions of scalars are called once on whole arrays; others are called for each item of the batch.
+    """
+    callables = function if isinstance(function, tuple) else (function,)
+    if pulled and len(callables) < 2:
+        raise ArithmeticError(f"`{name}` is differentiated here, so pass it as a pair (value, pullback)")
+
+    def once(*values: Any) -> Any:
+        if not pulled:
+            return callables[0](*values)
+        position, count = pulled
+        cotangents = callables[1](*values, *[1.0] * (len(values) == count))
+        return cotangents[position] if count > 1 else cotangents
+
+    if batch and (len(shape) > batch or any(np.ndim(arg) > batch for arg in args)):
+        items = [once(*(arg[at] for arg in args)) for at in np.ndindex(*shape[:batch])]
+        result = np.reshape(items, shape[:batch] + (np.shape(items[0]) if items else shape[batch:]))
+    else:
+        result = np.asarray(once(*args))
+        result = np.broadcast_to(result, shape) if batch and not result.ndim else result
+    if result.shape != shape or not np.can_cast(result.dtype, dtype, "same_kind"):
+        kind = "complex" if np.dtype(dtype).kind == "c" else "real"
+        raise ArithmeticError(
+            f"`{name}` returned {result.dtype} of shape {result.shape}, not {kind} of shape {shape}"
+        )
+    return owned(result, dtype)

@@ -1,0 +1,47 @@
+"""The order in which to contract a product, from opt_einsum."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import lru_cache
+from math import prod
+from typing import Any, NamedTuple, TypeVar
+
+from opt_einsum import paths
+
+L = TypeVar("L", bound=Hashable)
+
+
+class Path(NamedTuple):
+    """Each pair is of places in a list of operands that loses those two and gains their product at its end."""
+
+    pairs: tuple[tuple[int, int], ...]
+    cost: int
+
+
+def best_path(operands: Sequence[Collection[L]], kept: Collection[L], sizes: Mapping[L, int]) -> Path:
+    """Operands must list their labels in a reproducible order."""
+    numbers = {label: n for n, label in enumerate(dict.fromkeys(x for labels in operands for x in labels))}
+    inputs = tuple(frozenset(numbers[label] for label in labels) for labels in operands)
+    output = frozenset(numbers[label] for label in kept if label in numbers)
+    return _search(inputs, output, tuple(max(sizes[label], 1) for label in numbers))
+
+
+@lru_cache(maxsize=4096)
+def _search(inputs: tuple[frozenset[int], ...], output: frozenset[int], sizes: tuple[int, ...]) -> Path:
+    # An index that only one operand has is summed first.
+    live = [labels & output.union(*inputs[:n], *inputs[n + 1 :]) for n, labels in enumerate(inputs)]
+    steps: Any = [(0, 1)] * (len(live) - 1)
+    if len(live) > 2:
+        method = paths.optimal if len(live) <= 5 else paths.branch_2 if len(live) <= 8 else paths.greedy
+        steps = method(live, output, dict(enumerate(sizes)))
+    pairs, cost = [], 0
+    for step in steps:
+        places = sorted(step)
+        while len(places) > 1:
+            first, second = places[:2]
+            joined = live[first] | live[second]
+            live = [labels for n, labels in enumerate(live) if n not in (first, second)]
+            live.append(joined & output.union(*live))
+            cost += prod(sizes[label] for label in joined)
+            pairs.append((first, second))
+            places = [place - 2 for place in places[2:]] + [len(live) - 1]
+    return Path(tuple(pairs), cost)

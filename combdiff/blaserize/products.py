@@ -1,0 +1,293 @@
+"""Plans one monomial: reads its factors, applies its guards, and contracts them pair by pair."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import reduce
+from itertools import combinations
+from typing import TYPE_CHECKING, NamedTuple
+
+from combdiff.blaserize import matrices, pairs
+from combdiff.blaserize.paths import Path, best_path
+from combdiff.blaserize.regions import Region, bounds_of
+from combdiff.blaserize.sharing import part_of
+from combdiff.blaserize.values import Axis, Value, number_code, size_of
+from combdiff.ir import facts
+from combdiff.ir.indices import Index, IndexExpr
+from combdiff.ir.polynomial import Factor, Monomial, is_indicator
+from combdiff.ir.terms import Inverse
+from combdiff.simplify.deltas import solve_for
+
+if TYPE_CHECKING:
+    from combdiff.blaserize.lowering import Lowering
+
+
+class Term(NamedTuple):
+    """A value that is to be added to a result at `places`, one for each of the result's axes."""
+
+    value: Value
+    places: tuple[IndexExpr, ...]
+    region: Region
+
+
+class Operand(NamedTuple):
+    """The product of the factors at `places`. An inverse that is not formed yet has its `inverse`."""
+
+    value: Value
+    places: frozenset[int]
+    inverse: Inverse | None = None
+
+
+def lower_monomial(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis]) -> Term:
+    emitter = lowering.emitter
+    places: dict[Index, IndexExpr] = {axis.label: axis.label for axis in axes}
+    conditions = list(monomial.conditions)
+    # An axis that an equality determines is scattered into, so that no delta is ever built.
+    for equality in monomial.conditions:
+        others = monomial._replace(conditions=tuple(c for c in conditions if c is not equality))
+        busy = {
+            *others.indices(),
+            *(i for own, value in places.items() if own is not value for i in value.free_indices),
+        }
+        for axis in reversed(axes):
+            if axis.label not in busy and (value := solve_for(axis.label, equality)) is not None:
+                places[axis.label] = value
+                conditions.remove(equality)
+                conditions += bounds_of(axis, value) + facts.table_conditions(value)
+                break
+    for factor in monomial.factors:
+        conditions += lowering.conditions_for(factor)
+    conditions += [needed for guard in monomial.conditions for needed in facts.table_conditions(guard.value)]
+    spanned = [axis for axis in axes if places[axis.label] is axis.label]
+    dummies = [emitter.axis(dummy) for dummy in monomial.dummies]
+    region = Region(emitter, lowering.stored, [*spanned, *dummies], conditions, lowering.requirements)
+    value = _Product(lowering, region, monomial, region.axes_in(places.values())).value()
+    return Term(value, tuple(places.values()), region)
+
+
+class _Product:
+    def __init__(self, lowering: Lowering, region: Region, monomial: Monomial, kept: list[Axis]) -> None:
+        self.lowering = lowering
+        self.emitter = lowering.emitter
+        self.region = region
+        self.monomial = monomial
+        self.kept = kept
+        self.kept_labels = {axis.label for axis in kept}
+        self.factors = [factor for factor in monomial.factors if not is_indicator(factor.tensor)]
+        self.masks = [region.mask(condition) for condition in region.unmet]
+        self.masks += [self._read(factor) for factor in monomial.factors if is_indicator(factor.tensor)]
+        is_whole = all(axis == self.emitter.axis(axis.label) for axis in region.axes.values())
+        # Only products over whole domains are shared, since a fingerprint knows nothing of ranges.
+        self.is_shared = is_whole and not self.masks
+        for factor in self.factors:
+            is_partly_read = not self.is_shared or any(not isinstance(arg, Index) for arg in factor.args)
+            self.emitter.is_quiet |= is_partly_read and facts.is_singular(factor)
+
+    def value(self) -> Value:
+        emitter = self.emitter
+        if (quotient := self._plain_quotient()) is not None:
+            return quotient
+        operands = self._operands()
+        scalars = [operand.value for operand in operands if not operand.value.axes]
+        operands = [operand for operand in operands if operand.value.axes]
+        unread = [
+            a
+            for a in self.region.axes.values()
+            if a not in self.kept and not any(a in x.value.axes for x in operands)
+        ]
+        unread = [a for a in unread if not self._is_summed_inside(a)]
+        scalars += [Value(axis.length) for axis in unread]
+        scale = reduce(emitter.product, scalars, Value("1", scale=self.monomial.coefficient))
+        return self._contract(operands, scale) if operands else scale
+
+    def _is_summed_inside(self, axis: Axis) -> bool:
+        return any(axis.label in factor.indices() for factor in self.factors)
+
+    def _plain_quotient(self) -> Value | None:
+        """a / b as one division, which is faster and rounds once."""
+        powers = sorted(factor.power for factor in self.factors)
+        if len(powers) != 2 or not powers[0] < 0 < powers[1] or self.masks or self.monomial.dummies:
+            return None
+        below, above = sorted(self.factors, key=lambda factor: factor.power)
+        if not set(above.indices()) <= set(below.indices()):
+            return None
+        top, bottom, conj = self.emitter.agreeing(
+            self._read(above), self._read(below._replace(power=-below.power))
+        )
+        scale = self.monomial.coefficient * top.scale / bottom.scale
+        return replace(self.emitter.binary("/", top, bottom), conj=conj, scale=scale)
+
+    def _read(self, factor: Factor) -> Value:
+        value = self.region.read(self.lowering.value_of(factor.tensor), factor.tensor, factor.args)
+        if factor.power != 1:
+            value = self._raised(self.emitter.numeric(value), factor)
+        return value.conjugated() if factor.conj else value
+
+    def _raised(self, base: Value, factor: Factor) -> Value:
+        emitter, power = self.emitter, Fraction(factor.power)
+        if power.denominator == 1 and base.code != "1" and abs(power) <= 64:
+            return replace(
+                self._whole_power(base.bare(), int(power)), conj=base.conj, scale=base.scale**power
+            )
+        base = emitter.settled(base)
+        if factor.tensor.is_complex and not base.is_complex:
+            base = emitter.mapped("cast({0}, complex_)", [base], True)
+        if power.denominator == 2:
+            root = emitter.mapped("np.sqrt({0})", [base])
+            return self._whole_power(root, power.numerator) if abs(power) < 4 else self._power(base, power)
+        return self._power(base, power)
+
+    def _power(self, base: Value, power: Fraction) -> Value:
+        return self.emitter.mapped(f"{{0}} ** {number_code(power)}", [base])
+
+    def _whole_power(self, base: Value, power: int) -> Value:
+        """By multiplication, which is many times faster than pow."""
+        emitter = self.emitter
+        if power < 0:
+            return emitter.binary("/", Value("1"), emitter.settled(self._whole_power(base, -power)))
+        if power == 1:
+            return base
+        if power % 2:
+            return emitter.binary("*", self._whole_power(base, power - 1), base)
+        return emitter.mapped("{0} ** 2", [self._whole_power(base, power // 2)], ufunc="np.square({0})")
+
+    def _operands(self) -> list[Operand]:
+        factors, found = self.factors, self._computed_parts() if self.is_shared else []
+        taken = {place for operand in found for place in operand.places}
+        for place, factor in enumerate(factors):
+            if place in taken:
+                continue
+            if self.is_shared and matrices.can_wait(factor):
+                assert isinstance(factor.tensor, Inverse)
+                axes = tuple(self.region.axes_in(factor.args))
+                lazy = Value("", axes, self.lowering.value_of(factor.tensor.matrix).is_complex)
+                found.append(
+                    Operand(lazy.conjugated() if factor.conj else lazy, frozenset([place]), factor.tensor)
+                )
+            elif self._is_squared_in_sum(factor):
+                # x . x needs no array of squares.
+                found += [Operand(self._read(factor._replace(power=1)), frozenset([place]))] * 2
+                self.is_shared = False
+            else:
+                found.append(Operand(self._read(factor), frozenset([place])))
+        if not self.masks:
+            return found
+        unsafe = [facts.is_singular(factors[min(operand.places)]) for operand in found]
+        return [
+            Operand(v, frozenset()) for v in self.region.masked([x.value for x in found], unsafe, self.masks)
+        ]
+
+    def _is_squared_in_sum(self, factor: Factor) -> bool:
+        alone = all(other is factor or not other.args for other in self.factors)
+        return (
+            factor.power == 2
+            and alone
+            and not self.masks
+            and not self.kept_labels.issuperset(factor.indices())
+        )
+
+    def _computed_parts(self) -> list[Operand]:
+        """Products that earlier monomials left, where using them is no dearer than starting afresh."""
+        found: list[Operand] = []
+        left = [place for place, factor in enumerate(self.factors) if factor.args]
+
+        def cost(parts: list[Value], places: list[int]) -> int:
+            axes = [part.axes for part in parts] + [
+                tuple(self.region.axes_in(self.factors[p].args)) for p in places
+            ]
+            return self._path(axes).cost
+
+        while len(left) > 1:
+            known = [operand.value for operand in found]
+            offers = [
+                (cost([*known, value], [p for p in left if p not in chosen]), n, chosen, value)
+                for n, (chosen, value) in enumerate(
+                    self.lowering.sharing.matches(self.factors, left, self.kept_labels, self.region.axes)
+                )
+            ]
+            if not offers or min(offers)[0] > cost(known, left):
+                break
+            _, _, chosen, value = min(offers)
+            found.append(Operand(value, frozenset(chosen)))
+            left = [place for place in left if place not in chosen]
+        return found
+
+    def _path(self, operands: Sequence[Sequence[Axis]]) -> Path:
+        return best_path(operands, self.kept, {axis: axis.size for axes in operands for axis in axes})
+
+    def _contract(self, operands: list[Operand], scale: Value) -> Value:
+        emitter = self.emitter
+        while (pair := self._pair_to_take_first(operands)) is not None:
+            operands = self._joined(operands, pair)
+        path = self._path([operand.value.axes for operand in operands]).pairs
+        for pair in path[:-1]:
+            operands = self._joined(operands, pair)
+        smallest = min(range(len(operands)), key=lambda n: operands[n].value.size)
+        is_scaled = scale.code != "1" or abs(scale.scale) != 1
+        if (
+            path
+            and is_scaled
+            and 2 * operands[smallest].value.size < size_of(self.kept)
+            and not operands[smallest].inverse
+        ):
+            scaled = emitter.with_scale(emitter.product(scale, operands[smallest].value))
+            operands[smallest], scale = operands[smallest]._replace(value=scaled), Value("1")
+            self.is_shared = False
+        (result,) = self._joined(operands, path[-1]) if path else operands
+        value = emitter.reduced(self._formed(result), self.kept)
+        if scale.code != "1" and value.axes:
+            scale, value = emitter.with_scale(scale.scaled(value.scale)), replace(value, scale=Fraction(1))
+        return emitter.product(scale, value)
+
+    def _pair_to_take_first(self, operands: list[Operand]) -> tuple[int, int] | None:
+        """A pair that runs only once, or that another monomial needs too, is cheaper than its flops say."""
+        if not 2 < len(operands) <= 8:
+            return None
+        best, cheapest = None, self._path([operand.value.axes for operand in operands]).cost
+        for pair in combinations(range(len(operands)), 2):
+            first, second = (operands[n] for n in pair)
+            rest = [operand.value.axes for n, operand in enumerate(operands) if n not in pair]
+            both = dict.fromkeys(first.value.axes + second.value.axes)
+            axes = [axis for axis in both if axis in self.kept or any(axis in other for other in rest)]
+            is_fixed = all(not x.inverse and self.emitter.is_fixed(x.value) for x in (first, second))
+            if is_fixed and size_of(axes) <= max(first.value.size, second.value.size):
+                return pair
+            places = first.places | second.places
+            if self.is_shared and len(places) == 2 and len(axes) < len(both):
+                part = part_of(self.factors, places, self.kept_labels)
+                if self.lowering.sharing.is_wanted_elsewhere(part, self.monomial):
+                    cost = size_of(both) // 2 + self._path([*rest, axes]).cost
+                    best, cheapest = (pair, cost) if cost < cheapest else (best, cheapest)
+        return best
+
+    def _joined(self, operands: list[Operand], pair: tuple[int, int]) -> list[Operand]:
+        first, second = (operands[n] for n in pair)
+        rest = [operand for n, operand in enumerate(operands) if n not in pair]
+        kept = {*self.kept, *(axis for operand in rest for axis in operand.value.axes)}
+        places = first.places | second.places
+        for inverse, other in ((first, second), (second, first)):
+            if inverse.inverse and matrices.can_solve(inverse.inverse, inverse.value, other.value, kept):
+                value = matrices.solved(
+                    self.lowering, inverse.inverse, inverse.value, self._formed(other), kept
+                )
+                break
+        else:
+            value = self._computed(places) or pairs.contracted(
+                self.emitter, self._formed(first), self._formed(second), kept, self.kept
+            )
+        if self.is_shared:
+            self.lowering.sharing.record(part_of(self.factors, places, self.kept_labels), value)
+        return [*rest, Operand(value, places)]
+
+    def _computed(self, places: frozenset[int]) -> Value | None:
+        """The same product may occur twice in one monomial."""
+        found = self.lowering.sharing.matches(
+            self.factors, sorted(places), self.kept_labels, self.region.axes
+        )
+        chosen, value = next(found, ((), None)) if self.is_shared else ((), None)
+        return value if len(chosen) == len(places) else None
+
+    def _formed(self, operand: Operand) -> Value:
+        return self._read(self.factors[min(operand.places)]) if operand.inverse else operand.value

@@ -1,0 +1,80 @@
+"""A plan as Python statements, and as a function to run now."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import import_module
+from typing import Any
+
+from combdiff.blaserize import kernels, special_functions
+from combdiff.blaserize.emitter import Target
+from combdiff.blaserize.lowering import Lowering
+from combdiff.blaserize.plan import Plan, Step, names_in
+from combdiff.ir.definition import Definition
+
+NUMPY_KERNELS = vars(kernels) | vars(special_functions)
+
+# Freeing a smaller array is not worth a line.
+_WORTH_FREEING = 1 << 16
+
+
+def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
+    lowering = Lowering(definition, target)
+    return lowering, lowering.plan()
+
+
+def compiled(
+    definition: Definition,
+    target: Target,
+    bound: Mapping[str, Any],
+    real: Any,
+    complex_: Any,
+    library: Mapping[str, Any] = NUMPY_KERNELS,
+) -> Callable[..., Any]:
+    """A function of the parameters that are not bound. What depends on none of them runs here, once."""
+    lowering, plan = planned(definition, target)
+    names = lowering.parameter_names
+    free = [name for parameter, name in names.items() if parameter.name not in bound]
+    setup = _statements(
+        [step for step in plan.steps if step.is_setup], plan.is_quiet and target.library == "numpy"
+    )
+    body = body_lines([step for step in plan.steps if not step.is_setup], plan, target)
+    text = "\n".join([*setup, f"def {lowering.function_name}({', '.join(free)}):", *indented(body)])
+    scope = {**library, **plan.constants, "real": real, "complex_": complex_}
+    scope |= {name: target.sizes[domain] for domain, name in lowering.emitter.size_names.items()}
+    scope |= {name: bound[parameter.name] for parameter, name in names.items() if parameter.name in bound}
+    if "special" in names_in(text) and "special" not in scope:
+        scope["special"] = import_module("scipy.special")
+    exec(compile(text, f"<combdiff {lowering.function_name}>", "exec"), scope)
+    used = {name for step in plan.steps if not step.is_setup for name in step.inputs} | {
+        *names_in(plan.result)
+    }
+    for step in plan.steps:
+        if step.is_setup and step.target not in used and not any(other.body for other in plan.steps):
+            scope.pop(step.target, None)
+    function: Callable[..., Any] = scope[lowering.function_name]
+    return function
+
+
+def body_lines(steps: Sequence[Step], plan: Plan, target: Target) -> list[str]:
+    return _statements(steps, plan.is_quiet and target.library == "numpy", f"return {plan.result}")
+
+
+def _statements(steps: Sequence[Step], is_quiet: bool, *ending: str) -> list[str]:
+    lines: list[str] = []
+    sizes = {step.target: step.nbytes for step in steps if not step.updates}
+    for step in steps:
+        if step.body is not None:
+            lines += [
+                f"def {step.target}({step.parameter}):",
+                *indented(_statements(step.body, False, f"return {step.code}")),
+            ]
+            continue
+        comment = f"  # {step.comment}" if step.comment.isidentifier() else ""
+        lines.append((step.code if step.updates else f"{step.target} = {step.code}") + comment)
+        if freed := [name for name in step.frees if sizes.get(name, 0) >= _WORTH_FREEING]:
+            lines.append(f"del {', '.join(freed)}")
+    lines += ending
+    return ["with np.errstate(all='ignore'):", *indented(lines)] if is_quiet and lines else lines
+
+
+def indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]

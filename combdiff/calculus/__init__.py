@@ -1,0 +1,1 @@
+"""The differentiator: abstraction elimination to B and C combinators, and their pullbacks."""

@@ -1,0 +1,158 @@
+"""Replaces continuous domains by uniform grids: sums for integrals, central differences for derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from math import comb
+from typing import Any, NamedTuple
+
+from combdiff.errors import CombdiffError
+from combdiff.ir import node
+from combdiff.ir import terms as t
+from combdiff.ir.build import add, guard, multiply
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, condition, fresh_axes, integer, within
+from combdiff.ir.symmetry import NO_SYMMETRY
+
+
+class Grid(NamedTuple):
+    """The points `start + n * spacing`, for n below `size`."""
+
+    start: Fraction
+    spacing: Fraction
+    size: int
+
+
+def discretized(definition: Definition, grids: Mapping[Domain, Grid]) -> Definition:
+    """The definition must be in normal form. Fields are zero beyond the ends of the grid."""
+    rewriter = _Rewriter(grids)
+    nodes = definition.nodes()
+    for term in node.postorder(nodes):
+        rewriter.done[term] = rewriter.rewrite(term)
+    changed = definition.replaced({term: rewriter.done[term] for term in nodes})
+    # An identity of functions need not hold on a grid.
+    return replace(changed, assumptions=(), labels=(), type_names=())
+
+
+class _Rewriter:
+    def __init__(self, grids: Mapping[Domain, Grid]) -> None:
+        self.grids = grids
+        self.done: dict[Any, Any] = {}
+
+    def rewrite(self, term: node.Node) -> node.Node:
+        if isinstance(term, Domain) and term in self.grids:
+            return Domain(term.name, "plain", integer(self.grids[term].size))
+        if isinstance(term, t.TensorType) and any(domain in self.grids for domain in term.domains):
+            # On a grid, x -> -x is not a negation of the index.
+            symmetry = term.symmetry.transformed(lambda move: move if min(move.slots) > 0 else None)
+            return t.TensorType(
+                tuple(self.done[domain] for domain in term.domains), term.is_complex, symmetry
+            )
+        if isinstance(term, t.Inverse | t.Determinant) and any(
+            d in self.grids for d in term.matrix.domains[-2:]
+        ):
+            raise CombdiffError("the inverse or determinant of a continuous kernel cannot be discretised")
+        if isinstance(term, t.Call) and term.function.pulled and self._has_field(term.function.declared):
+            raise CombdiffError(
+                f"bind `{term.function.name}` to a function before its derivative is discretised"
+            )
+        new = term.with_children(self.done.__getitem__)
+        match term:
+            case t.Array():
+                return t.Array(new.axes, new.body, NO_SYMMETRY)
+            case t.Sum():
+                return multiply(
+                    [
+                        *(
+                            t.Const(self.grids[i.domain].spacing)
+                            for i in term.indices
+                            if i.domain in self.grids
+                        ),
+                        new,
+                    ]
+                )
+            case t.Position() if isinstance(term.value, Index) and term.value.domain in self.grids:
+                grid = self.grids[term.value.domain]
+                return grid.start + grid.spacing * new
+            case t.Element():
+                return self._element(term, new.tensor)
+            case t.Guard():
+                return self._guard(term, new.body)
+            case t.Slope():
+                return self._difference(term, new.field)
+        result: node.Node = new
+        return result
+
+    def _has_field(self, declared: t.FunctionType) -> bool:
+        return any(domain in self.grids for domain in node.find([declared], Domain))
+
+    def _number(self, value: IndexExpr, grid: Grid, origin: Fraction) -> IndexExpr:
+        """How many grid steps the point `value` lies from `origin`."""
+        if any(self.grids.get(index.domain, grid).spacing != grid.spacing for index in value.free_indices):
+            raise CombdiffError("indices that are added together need grids of the same spacing")
+        starts = sum(
+            weight * self.grids[atom.domain].start
+            for atom, weight in value.terms
+            if isinstance(atom, Index) and atom.domain in self.grids
+        )
+        steps = (starts + value.constant - origin) / grid.spacing
+        if abs(steps - round(steps)) > 1e-6 or any(
+            index.domain not in self.grids for index in value.free_indices
+        ):
+            raise CombdiffError(
+                "a subscript such as `g[t - s]` or `u[0]` falls between grid points; use a grid that has 0 on it"
+            )
+        shifted: IndexExpr = self.done[value] - value.constant + round(steps)
+        return shifted
+
+    def _element(self, element: t.Element, tensor: t.Tensor) -> t.Scalar:
+        args = [
+            self._number(arg, self.grids[domain], self.grids[domain].start)
+            if domain in self.grids
+            else self.done[arg]
+            for arg, domain in zip(element.args, element.tensor.domains)
+        ]
+        moved = [
+            (arg, new)
+            for arg, old, new in zip(args, element.tensor.domains, tensor.domains)
+            if old in self.grids
+        ]
+        return guard((bound for arg, domain in moved for bound in within(arg, domain)), tensor[args])
+
+    def _guard(self, term: t.Guard, body: t.Scalar) -> t.Scalar:
+        conditions: list[Condition] = []
+        for test in term.conditions:
+            grid = next((self.grids[i.domain] for i in test.free_indices if i.domain in self.grids), None)
+            if grid is None:
+                conditions.append(self.done[test])
+            elif all(abs(weight) == 1 for _, weight in test.value.terms):
+                conditions.append(condition(self._number(test.value, grid, Fraction(0)), "=="))
+                body = body / grid.spacing
+            else:
+                raise CombdiffError("a Dirac delta of a multiple of an index cannot be discretised")
+        return guard(conditions, body)
+
+    def _difference(self, slope: t.Slope, field: t.Tensor) -> t.Tensor:
+        for axis, (order, domain) in enumerate(zip(slope.orders, slope.domains)):
+            if order and domain in self.grids:
+                axes = fresh_axes(field.domains)
+                terms = []
+                for offset, weight in _stencil(order).items():
+                    args = (*axes[:axis], axes[axis] + offset, *axes[axis + 1 :])
+                    terms.append(guard(within(args[axis], field.domains[axis]), weight * field[args]))
+                field = t.Array(axes, add(terms) / self.grids[domain].spacing ** order)
+        left = tuple(
+            0 if domain in self.grids else order for order, domain in zip(slope.orders, slope.domains)
+        )
+        return t.Slope(field, left) if any(left) else field
+
+
+def _stencil(order: int) -> dict[int, Fraction]:
+    """The narrowest central difference, which is accurate to second order."""
+    even = order - order % 2
+    weights = {n - even // 2: Fraction((-1) ** n * comb(even, n)) for n in range(even + 1)}
+    if order == even:
+        return weights
+    reach = even // 2 + 1
+    halves = {n: Fraction(weights.get(n - 1, 0) - weights.get(n + 1, 0), 2) for n in range(-reach, reach + 1)}
+    return {offset: weight for offset, weight in halves.items() if weight}

@@ -1,0 +1,210 @@
+"""grad, pullback, pushforward, hvp, jacobian and hessian: from a definition to a definition.
+
+Each simplifies what it is given, but leaves its own result unsimplified.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+from combdiff.calculus.pullback import cotangents, placeholder
+from combdiff.errors import CombdiffError
+from combdiff.ir import terms as t
+from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, tabulate
+from combdiff.ir.definition import Definition, Origin, Result, unused_name
+from combdiff.ir.indices import equal_in, fresh_axes
+from combdiff.ir.polynomial import monomials
+from combdiff.ir.primitives import apply
+from combdiff.ir.symmetry import Move, identity, swap
+from combdiff.simplify import simplify
+
+
+def grad(function: Definition, names: Sequence[str]) -> Definition:
+    function, variables = _prepared(function, names, "grad")
+    gradients, labels = _pulled(function, _unit_cotangent(function), variables)
+    return _derived(function, "grad", names, _one_or_all(gradients), labels)
+
+
+def value_and_grad(function: Definition, names: Sequence[str]) -> Definition:
+    function, variables = _prepared(function, names, "value_and_grad")
+    gradients, labels = _pulled(function, _unit_cotangent(function), variables)
+    return _derived(function, "value_and_grad", names, (function.result, _one_or_all(gradients)), labels)
+
+
+def pullback(function: Definition, names: Sequence[str]) -> Definition:
+    function, variables = _prepared(function, names, "pullback")
+    ks = _new_parameters(function, "k", [_cotangent_type(output) for output in function.outputs])
+    results, labels = _pulled(function, ks, variables)
+    return _derived(function, "pullback", names, _one_or_all(results), labels, ks)
+
+
+def pushforward(function: Definition, names: Sequence[str]) -> Definition:
+    """The pullback is linear in its cotangent, and its own pullback there is the pushforward."""
+    function, variables = _prepared(function, names, "pushforward")
+    tangents = _new_parameters(function, "v", [variable.type for variable in variables])
+    ks = [placeholder("k", _cotangent_type(output)) for output in function.outputs]
+    results, labels = _pulled(function, ks, variables, project=False)
+    linear = simplify(replace(function, result=tuple(results), labels=labels), assume=False)
+    results, labels = _pulled(linear, tangents, ks)
+    # Only the pullback of an unknown function still mentions k, and does not depend on it.
+    zeros = {k: tabulate(k.domains, lambda *_: t.ZERO) for k in ks}
+    pushed = replace(function.with_outputs(results), labels=labels).replaced(zeros)
+    return _derived(function, "pushforward", names, pushed.result, pushed.labels, tangents)
+
+
+def hvp(function: Definition, names: Sequence[str]) -> Definition:
+    """The real Hessian is symmetric, so its product is the pullback of the gradient."""
+    gradient, variables = _prepared(grad(function, names), names, "hvp")
+    directions = _new_parameters(function, "v", [variable.type for variable in variables])
+    results, labels = _pulled(gradient, directions, variables)
+    return _derived(function, "hvp", names, _one_or_all(results), labels, directions)
+
+
+def jacobian(function: Definition, names: Sequence[str]) -> Definition:
+    """Row r is the gradient of output r. For a complex output it is the holomorphic derivative."""
+    function, variables = _prepared(function, names, "jacobian")
+    blocks = [_one_or_all([_jacobian(function, y, x) for x in variables]) for y in function.outputs]
+    return _derived(function, "jacobian", names, function.with_outputs(blocks).result, function.labels)  # type: ignore[arg-type]
+
+
+def hessian(function: Definition, names: Sequence[str]) -> Definition:
+    gradient, variables = _prepared(grad(function, names), names, "hessian")
+    for variable in variables:
+        if variable.is_complex:
+            raise CombdiffError(
+                f"the Hessian for the complex variable `{variable.name}` is not one complex tensor; "
+                "use `hvp`, or make its real and imaginary parts two real variables"
+            )
+    second = jacobian(gradient, names)
+    return _derived(function, "hessian", names, second.result, second.labels)
+
+
+OPERATORS: dict[str, Callable[[Definition, Sequence[str]], Definition]] = {
+    operator.__name__: operator
+    for operator in (grad, value_and_grad, pullback, pushforward, hvp, jacobian, hessian)
+}
+
+
+def projected(tensor: t.Tensor, declared: t.TensorType) -> t.Tensor:
+    """The average over a type's symmetry group. A block of n axes takes n - 1 steps, never n! terms."""
+    if tensor.is_complex and not declared.is_complex:
+        tensor = elementwise(lambda x: apply("re", x), tensor)
+    symmetry, rank = declared.symmetry, tensor.rank
+    steps = [
+        [identity(rank), *(swap(rank, earlier, axis, sign) for earlier in axes[:n])]
+        for axes, sign in symmetry.blocks
+        for n, axis in enumerate(axes)
+    ]
+    for moves in [*steps, list(symmetry.cosets)]:
+        if len(moves) > 1:
+            axes = fresh_axes(tensor.domains)
+            tensor = t.Array(axes, Fraction(1, len(moves)) * add(moved(tensor, move)[axes] for move in moves))
+    return tensor
+
+
+def moved(tensor: t.Tensor, move: Move) -> t.Tensor:
+    axes = fresh_axes(tensor.domains)
+    element = move.sign * tensor[move.apply(axes)]
+    return t.Array(axes, element.conj() if move.conj else element)
+
+
+def _prepared(
+    function: Definition, names: Sequence[str], operator: str
+) -> tuple[Definition, list[t.Variable]]:
+    if not names:
+        raise CombdiffError(f"`{operator}` needs the name of a parameter of `{function.name}`")
+    variables = []
+    for name in names:
+        variable = function.parameter(name)
+        if isinstance(variable, t.Unknown) or variable.type.values is not None:
+            kind = "a function" if isinstance(variable, t.Unknown) else "an index table"
+            raise CombdiffError(f"`{name}` is {kind}, and there is no derivative with respect to it")
+        if variable in variables:
+            raise CombdiffError(f"`{name}` is named twice in `{operator}`")
+        variables.append(variable)
+    return simplify(function, assume=False), variables
+
+
+def _unit_cotangent(function: Definition) -> list[t.Tensor]:
+    result = function.result
+    if isinstance(result, tuple) or result.rank:
+        shape = "several results" if isinstance(result, tuple) else f"the shape {describe_shape(result)}"
+        raise CombdiffError(
+            f"a gradient needs a scalar, but `{function.name}` has {shape}; sum it, or use `jacobian` or `pullback`"
+        )
+    return [scalar(t.ONE)]
+
+
+def _cotangent_type(output: t.Tensor) -> t.TensorType:
+    return t.TensorType(output.domains, output.is_complex)
+
+
+def _new_parameters(function: Definition, stem: str, types: Sequence[t.TensorType]) -> list[t.Variable]:
+    taken = [parameter.name for parameter in function.parameters] + [
+        domain.name for domain in function.domains()
+    ]
+    taken += [variable.name for output in function.outputs for variable in output.free_variables]
+    added: list[t.Variable] = []
+    for number, declared in enumerate(types, 1):
+        name = unused_name(stem if len(types) == 1 else f"{stem}{number}", taken + [p.name for p in added])
+        added.append(t.Variable(name, declared))
+    return added
+
+
+def _pulled(
+    function: Definition, ks: Sequence[t.Tensor], variables: Sequence[t.Variable], project: bool = True
+) -> tuple[list[t.Tensor], tuple[t.Named, ...]]:
+    """The variables' cotangents, and the function's labels with names for the cotangents of its lets."""
+    found = cotangents(list(zip(function.outputs, ks)), variables)
+    results = [projected(found[x], x.type) if project else found[x] for x in variables]
+    names: dict[t.Tensor, str] = {}
+    for label in function.labels:
+        if isinstance(label.value, t.Array) and isinstance(label.value.body, t.Element) and not label.weak:
+            names[label.value.body.tensor] = label.name
+    names |= {tensor.value: tensor.name for tensor in found if isinstance(tensor, t.Named)}
+    hints = [t.Named(f"{name}_bar", found[tensor], True) for tensor, name in names.items() if tensor in found]
+    return results, (*function.labels, *hints)
+
+
+def _jacobian(function: Definition, output: t.Tensor, variable: t.Variable) -> t.Tensor:
+    rows, columns = fresh_axes(output.domains), fresh_axes(variable.domains)
+
+    def row(phase: t.Scalar) -> t.Scalar:
+        unit = tabulate(output.domains, lambda *axes: guard(map(equal_in, output.domains, axes, rows), phase))
+        return projected(cotangents([(output, unit)], [variable])[variable], variable.type)[columns]
+
+    i = t.IMAGINARY[()]
+    if not output.is_complex:
+        return t.Array((*rows, *columns), row(t.ONE))
+    if not variable.is_complex:
+        return t.Array((*rows, *columns), row(t.ONE) + i * row(i))
+    antiholomorphic = t.Array((*rows, *columns), row(t.ONE) + i * row(i))
+    remainder = simplify(Definition("", (), antiholomorphic), expanding=True).outputs[0]
+    if isinstance(remainder, t.Array) and not remainder.free_indices and monomials(remainder.body):
+        raise CombdiffError(
+            f"`{function.name}` is not holomorphic in `{variable.name}`, so it has no complex Jacobian; "
+            "use `pushforward` or `pullback`"
+        )
+    return t.Array((*rows, *columns), row(t.ONE).conj())
+
+
+def _one_or_all(results: Sequence[t.Tensor]) -> Result:
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _derived(
+    function: Definition,
+    operator: str,
+    names: Sequence[str],
+    result: Result,
+    labels: tuple[t.Named, ...],
+    added: Sequence[t.Variable] = (),
+) -> Definition:
+    return replace(
+        function,
+        name="_".join([function.name, operator, *names]),
+        parameters=(*function.parameters, *added),
+        result=result,
+        labels=labels,
+        origin=Origin(operator, tuple(names), function.name, function.origin),
+    )

@@ -1,0 +1,1 @@
+"""From program text, or a traced Python function, to definitions."""

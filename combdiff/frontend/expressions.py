@@ -1,0 +1,397 @@
+"""Turns the body of one definition into typed terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from lark import Token
+
+from combdiff.calculus import calls
+from combdiff.calculus.operators import OPERATORS
+from combdiff.calculus.pullback import placeholder
+from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.frontend import builtins, literals
+from combdiff.frontend.builtins import FUNCTIONS, Value, as_scalar, as_tensor, elementwise
+from combdiff.frontend.declarations import Declarations
+from combdiff.frontend.parser import Syntax
+from combdiff.frontend.scope import UNDECIDED, Binder, Scope
+from combdiff.frontend.subscripts import Subscripts
+from combdiff.ir import build, node
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, Parameter, Result
+from combdiff.ir.indices import Condition, Domain, Index
+
+_SPECIAL_FORMS = ("sum", "array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
+_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+
+# One comparison: its two sides and its relation.
+Test = tuple[Syntax, str, Syntax]
+
+
+class Elaborator:
+    def __init__(
+        self, declarations: Declarations, definitions: dict[str, Callable[[Token], Definition]]
+    ) -> None:
+        self.source = declarations.source
+        self.declarations = declarations
+        self.definitions = definitions
+        self.scope = Scope()
+        self.subscripts = Subscripts(declarations, self.scope)
+        self.assumptions: list[tuple[t.Tensor, t.Tensor]] = []
+        self.inlined: list[Definition] = []
+        # Domains that earlier readings of a binder settled, by its position in the text.
+        self.decided: dict[int, Domain] = {}
+
+    def definition(self, name: str, header: Syntax | None, body: Syntax) -> Definition:
+        parameters = self._parameters(header, t.Variable) if header else ()
+        with self.scope.nested({parameter.name: parameter for parameter in parameters}):
+            value = self.value(body)
+        requirements = self.scope.discharge()
+        if isinstance(value, Definition) and header is None:
+            return replace(value, name=name)
+        with self.source.blaming(body):
+            result = _result(value)
+        known = {*parameters}
+        assumptions = self.assumptions + [pair for callee in self.inlined for pair in callee.assumptions]
+        return Definition(
+            name,
+            parameters,
+            result,
+            tuple(
+                p
+                for p in dict.fromkeys(assumptions)
+                if all(not s.free_indices and s.free_variables <= known for s in p)
+            ),
+            tuple(dict.fromkeys(requirements + [c for callee in self.inlined for c in callee.requirements])),
+            tuple(label for callee in self.inlined for label in callee.labels),
+            tuple(
+                dict.fromkeys(
+                    [*self.subscripts.letters, *(x for callee in self.inlined for x in callee.letters)]
+                )
+            ),
+            tuple(self.declarations.types.items()),
+        )
+
+    def _parameters(
+        self, header: Any, variable: Callable[[str, t.TensorType], t.Variable]
+    ) -> tuple[Parameter, ...]:
+        found: dict[str, Parameter] = {}
+        for name, written in (parameter.children for parameter in header.children):
+            if name in found:
+                raise self.source.error(f"there are two parameters named `{name}`", name)
+            declared = self._type(written)
+            if isinstance(declared, t.FunctionType) and variable is placeholder:
+                raise self.source.error("an anonymous function cannot take a function", written)
+            found[name] = (
+                variable(str(name), declared)
+                if isinstance(declared, t.TensorType)
+                else t.Unknown(str(name), declared)
+            )
+        return tuple(found.values())
+
+    def _type(self, written: Syntax) -> t.TensorType | t.FunctionType:
+        declared = self.declarations.type(written)
+        self.subscripts.domains |= {domain.name: domain for domain in node.find([declared], Domain)}
+        return declared
+
+    def value(self, syntax: Any) -> Value:
+        try:
+            result: Value = getattr(self, f"_{syntax.data}")(syntax, *syntax.children)
+        except CombdiffError as error:
+            raise (error if error.place else self.source.error(error.message, syntax)) from None
+        return result
+
+    def _converted(self, convert: Callable[[Value], Any], syntax: Syntax) -> Any:
+        value = self.value(syntax)
+        with self.source.blaming(syntax):
+            return convert(value)
+
+    def _number(self, _: Syntax, token: Token) -> Value:
+        return literals.number(self.source, token)
+
+    def _name(self, syntax: Syntax, name: Token) -> Value:
+        meaning = self.scope.names.get(name)
+        if isinstance(meaning, Binder) or (meaning is None and name in self.subscripts.domains):
+            if meaning is not None or name not in self.definitions:
+                return t.Position(self.subscripts.expression(syntax))
+        if meaning is not None:
+            is_entry = isinstance(meaning, t.Tensor) and meaning.type.values is not None and not meaning.rank
+            return t.Position(self.subscripts.expression(syntax)) if is_entry else meaning
+        if name in self.definitions:
+            found = self.definitions[name](name)
+            return found if found.parameters else self._inline(found, [])
+        if name == "pi":
+            return t.PI[()]
+        if name in FUNCTIONS or name in _SPECIAL_FORMS:
+            raise CombdiffError(f"`{name}` is a built-in function; call it, as in `{name}(...)`")
+        known = [*self.scope.names, *self.definitions, *self.subscripts.domains, *FUNCTIONS, *_SPECIAL_FORMS]
+        raise CombdiffError(f"`{name}` is not defined{did_you_mean(name, known)}")
+
+    def _tuple(self, _: Syntax, *parts: Syntax) -> Value:
+        return tuple(map(self.value, parts))
+
+    def _list(self, *_: Syntax) -> Value:
+        raise CombdiffError("a literal array needs a name and a type, as in `let c: real[3] = [1, 2, 3];`")
+
+    def _comparison(self, *_: Syntax) -> Value:
+        raise CombdiffError("a comparison belongs after `if` or `assume`, or in `where(condition, a, b)`")
+
+    _conjunction = _comparison
+
+    def _ranged(self, *_: Syntax) -> Value:
+        raise CombdiffError("`in` belongs to an index of `sum`, `array` or `let`, whose body follows a `:`")
+
+    def _sum(self, _: Syntax, *parts: Any) -> Value:
+        signs = ["+", *parts[1::2]]
+        return elementwise(
+            lambda *terms: build.add(x if sign == "+" else -x for sign, x in zip(signs, terms)),
+            *[self.value(part) for part in parts[::2]],
+        )
+
+    def _product(self, _: Syntax, first: Syntax, *rest: Any) -> Value:
+        operators, values = ["*"], [self.value(first)]
+
+        def product() -> Value:
+            return elementwise(
+                lambda *xs: build.multiply(x if o == "*" else x**-1 for o, x in zip(operators, xs)), *values
+            )
+
+        for operator, part in zip(rest[::2], rest[1::2]):
+            if operator == "@":
+                with self.source.blaming(operator):
+                    left = values[0] if len(values) == 1 else product()
+                    operators, values = ["*"], [build.matmul(as_tensor(left), as_tensor(self.value(part)))]
+            else:
+                operators.append(operator)
+                values.append(self.value(part))
+        return values[0] if len(values) == 1 else product()
+
+    def _unary(self, _: Syntax, sign: Token, operand: Syntax) -> Value:
+        return elementwise(lambda x: x if sign == "+" else -x, self.value(operand))
+
+    def _power(self, _: Syntax, base: Syntax, exponent: Syntax) -> Value:
+        return elementwise(build.raised, self.value(base), self.value(exponent))
+
+    def _adjoint(self, _: Syntax, operand: Syntax) -> Value:
+        return build.adjoint(as_tensor(self.value(operand)))
+
+    def _subscript(self, syntax: Syntax, base: Syntax, *_: Syntax) -> Value:
+        value = self.value(base)
+        if isinstance(value, t.Tensor) and value.type.values is not None:
+            return t.Position(self.subscripts.expression(syntax))
+        tensor = as_tensor(value)
+        return tensor[self.subscripts.of(tensor, self.source.quote(base), syntax)]
+
+    def _block(self, _: Syntax, *parts: Any) -> Value:
+        with self.scope.nested({}):
+            for statement in parts[:-1]:
+                with self.source.blaming(statement):
+                    (self._let if statement.data == "let" else self._assume)(*statement.children)
+            return self.value(parts[-1])
+
+    def _let(self, name: Token, binders: Any, written: Any, body: Any) -> None:
+        declared = self._type(written) if written else None
+        value: Value
+        if body.data == "list" and isinstance(declared, t.TensorType) and not binders:
+            value = literals.data(self.source, str(name), declared, body)
+        elif declared is not None:
+            raise self.source.error("only a literal array is given a type; others are inferred", written)
+        else:
+            value = self._bind("array", binders.children, None, body) if binders else self.value(body)
+            if isinstance(value, t.Scalar) and build.rational_value(value) is not None:
+                value = t.Const(build.rational_value(value))
+            elif isinstance(value, t.Scalar) or (isinstance(value, t.Tensor) and value.type.values is None):
+                value = t.Named(str(name), as_tensor(value))
+        self.scope.names[str(name)] = value
+
+    def _assume(self, *equations: Any) -> None:
+        for equation in equations:
+            if equation.data != "comparison" or equation.children[1::2] != ["=="]:
+                raise self.source.error(
+                    "`assume` takes equations, as in `assume U' @ U == eye(M);`", equation
+                )
+            left, right = (self._converted(as_tensor, side) for side in equation.children[::2])
+            if left.free_indices or right.free_indices:
+                raise self.source.error(
+                    "`assume` cannot use the index of a sum around it; use `array`", equation
+                )
+            with self.source.blaming(equation):
+                self.assumptions.append(
+                    (
+                        build.elementwise(lambda a, _: a, left, right),
+                        build.elementwise(lambda _, b: b, left, right),
+                    )
+                )
+
+    def _function(self, _: Syntax, header: Syntax, body: Syntax) -> Value:
+        parameters = self._parameters(header, placeholder)
+        with self.scope.nested({parameter.name: parameter for parameter in parameters}):
+            return Definition("fn", parameters, self._converted(_result, body))
+
+    def _call(self, syntax: Syntax, callee: Any, listed: Any, guard: Any, body: Any) -> Value:
+        written = listed.children if listed else []
+        name = callee.children[0] if callee.data == "name" else None
+        if body is not None or guard is not None:
+            if name not in ("sum", "array") or body is None:
+                raise CombdiffError("indices and a `:` belong in `sum(i: ...)` or `array(i: ...)`")
+            return self._bind(name, written, guard, body)
+        shadow = self.scope.names.get(name) if name else None
+        is_builtin = name not in self.definitions and not isinstance(shadow, Definition | t.Unknown)
+        if is_builtin and name in _SPECIAL_FORMS:
+            return self._special_form(name, syntax, written)
+        if is_builtin and name in FUNCTIONS:
+            function, counts = FUNCTIONS[name]
+            _check_count(name, counts, written)
+            return function(*[self.value(part) for part in written])
+        found = (
+            self.definitions[name](name)
+            if name in self.definitions and shadow is None
+            else self.value(callee)
+        )
+        if not isinstance(found, Definition | t.Unknown):
+            raise CombdiffError(
+                f"`{self.source.quote(callee)}` is not a function; subscripts go in square brackets"
+            )
+        arguments = [self._converted(_argument, part) for part in written]
+        if isinstance(found, t.Unknown):
+            for declared, argument in zip(found.type.parameters, arguments):
+                if (
+                    isinstance(argument, t.Tensor)
+                    and argument.domains != declared.domains
+                    and not _is_guess(argument)
+                ):
+                    wanted = ", ".join(domain.name for domain in declared.domains)
+                    raise CombdiffError(
+                        f"`{found.name}` takes [{wanted}], not {build.describe_shape(argument)}"
+                    )
+        return self._inline(builtins.as_function(found), arguments)
+
+    def _inline(self, function: Definition, arguments: Sequence[calls.Argument]) -> Value:
+        self.inlined.append(calls.call(function, arguments))
+        return self.inlined[-1].result
+
+    def _special_form(self, name: str, syntax: Syntax, written: list[Any]) -> Value:
+        if name in OPERATORS and written:
+            for part in written[1:]:
+                if part.data not in ("name", "number"):
+                    raise self.source.error(
+                        f"`{name}` takes the names of the function's parameters here", part
+                    )
+            tokens = [part.children[0] for part in written[1:]]
+            variables = [str(x) if x.type == "NAME" else self.declarations.whole_number(x) for x in tokens]
+            return builtins.derivative(name, self.value(written[0]), variables)
+        if name in ("sum", "array"):
+            raise CombdiffError(f"`{name}` takes indices and a body, as in `{name}(i: x[i])`")
+        _check_count(name, [{"eye": 1, "where": 3}.get(name, 2)], written)
+        if name == "mod":
+            return t.Position(self.subscripts.expression(syntax))
+        if name == "delta":
+            return t.Guard((self.subscripts.comparison(written[0], "==", written[1]),), t.ONE)
+        if name == "eye":
+            if written[0].data not in ("name", "number"):
+                raise CombdiffError("`eye` takes the name of a domain")
+            return build.eye(self.subscripts.domain(written[0].children[0]))
+        return self._where(*written) if name == "where" else self._diff(*written)
+
+    def _diff(self, body: Syntax, along: Syntax) -> Value:
+        value, index = self._converted(as_scalar, body), self.subscripts.expression(along)
+        if not isinstance(index, Index) or (
+            index.domain.kind != "continuous" and index.domain is not UNDECIDED
+        ):
+            raise self.source.error("`diff` needs an index over a domain that is declared continuous", along)
+        return t.Slope(t.Array((index,), value), (1,))[index]
+
+    def _where(self, test: Any, then: Syntax, otherwise: Syntax) -> Value:
+        tests = self._tests(test.children if test.data == "conjunction" else [test])
+        # The other branch is taken where one test fails and all before it hold.
+        failures = [
+            [*tests[:n], (left, _OPPOSITE[relation], right)]
+            for n, (left, relation, right) in enumerate(tests)
+        ]
+        branches = [self._only_if(tests, then), *(self._only_if(failure, otherwise) for failure in failures)]
+        return elementwise(lambda *terms: build.add(terms), *branches)
+
+    def _tests(self, comparisons: Sequence[Any]) -> list[Test]:
+        for comparison in comparisons:
+            if comparison.data != "comparison":
+                raise self.source.error("expected a comparison, such as `i < j`", comparison)
+        chains = [comparison.children for comparison in comparisons]
+        return [(c[n - 1], str(c[n]), c[n + 1]) for c in chains for n in range(1, len(c), 2)]
+
+    def _only_if(self, tests: Sequence[Test], body: Syntax) -> Value:
+        mark = len(self.scope.obligations)
+        value = self.value(body)
+        conditions: list[Condition] = []
+        indicators: list[Value] = []
+        for left, relation, right in tests:
+            if self.subscripts.is_expression(left) and self.subscripts.is_expression(right):
+                conditions.append(self.subscripts.comparison(left, relation, right))
+            else:
+                sides = self.value(left), self.value(right)
+                indicators.append(elementwise(lambda a, b, r=relation: builtins.indicator(a, r, b), *sides))
+        self.scope.guard_since(mark, tuple(conditions))
+        with self.source.blaming(body):
+            return elementwise(lambda *xs: build.guard(conditions, build.multiply(xs)), *indicators, value)
+
+    def _bind(self, kind: str, written: Sequence[Any], guard: Any, body: Syntax) -> Value:
+        binders = self._binders(written)
+        marks = len(self.scope.obligations), len(self.inlined)
+        with self.scope.nested({binder.name: binder for binder in binders}):
+            value = self._only_if(self._tests(guard.children) if guard else [], body)
+        for binder, syntax in zip(binders, written):
+            domain = binder.likeliest_domain()
+            if domain is not None:
+                self.decided[syntax.meta.start_pos] = domain
+            elif not any(
+                other.index is None for other in self.scope.names.values() if isinstance(other, Binder)
+            ):
+                message = f"nothing tells the domain of `{binder.name}`; write `{binder.name} in N`"
+                raise self.source.error(message, syntax)
+            else:
+                self._wait_for_outer_binders()
+        if any(binder.was_guessed or binder.index is None for binder in binders):
+            if all(syntax.meta.start_pos in self.decided for syntax in written):
+                del self.scope.obligations[marks[0] :], self.inlined[marks[1] :]
+                return self._bind(kind, written, guard, body)
+        indices = tuple(binder.get() for binder in binders)
+        if kind == "sum":
+            return elementwise(lambda x: build.contract(indices, x), value)
+        inner = as_tensor(value)
+        rest = build.tabulate(inner.domains, lambda *axes: inner[axes] if axes else as_scalar(value))
+        return t.Array(indices + rest.axes, rest.body)
+
+    def _wait_for_outer_binders(self) -> None:
+        for other in self.scope.names.values():
+            if isinstance(other, Binder) and other.index is None:
+                other.was_guessed = True
+
+    def _binders(self, written: Sequence[Any]) -> list[Binder]:
+        binders: list[Binder] = []
+        for syntax in written:
+            if syntax.data not in ("name", "ranged"):
+                raise self.source.error("expected the name of an index, such as `i` or `b in B`", syntax)
+            binder = Binder(str(syntax.children[0]), is_declared=syntax.data == "ranged")
+            if any(binder.name == other.name for other in binders):
+                raise self.source.error(f"the index `{binder.name}` is listed twice", syntax)
+            domain = self.subscripts.domain(syntax.children[1]) if binder.is_declared else None
+            if domain := domain or self.decided.get(syntax.meta.start_pos):
+                binder.decide(domain)
+            binders.append(binder)
+        return binders
+
+
+def _result(value: Value) -> Result:
+    return tuple(map(_result, value)) if isinstance(value, tuple) else as_tensor(value)
+
+
+def _argument(value: Value) -> calls.Argument:
+    return value if isinstance(value, t.Tensor | t.Unknown | Definition) else as_tensor(value)
+
+
+def _is_guess(tensor: t.Tensor) -> bool:
+    return UNDECIDED in tensor.domains
+
+
+def _check_count(name: str, counts: Sequence[int], written: Sequence[Syntax]) -> None:
+    if len(written) not in counts:
+        raise CombdiffError(f"`{name}` takes {counts[0]} argument{'s' * (counts[0] > 1)}, not {len(written)}")

@@ -1,0 +1,55 @@
+"""Reads a whole program. Domains come first and types in order; a def may use any other def."""
+
+from functools import partial
+from typing import Any
+
+from lark import Token
+
+from combdiff.frontend.declarations import Declarations
+from combdiff.frontend.expressions import Elaborator
+from combdiff.frontend.parser import Source, Syntax
+from combdiff.ir.definition import Definition
+
+
+def declarations_in(source: Source, program: Syntax) -> Declarations:
+    declarations = Declarations(source)
+    statements: list[Any] = program.children
+    for statement in statements:
+        if statement.data == "domain":
+            declarations.declare_domain(statement)
+    for statement in statements:
+        if statement.data == "alias":
+            declarations.declare_type(statement)
+    return declarations
+
+
+def read_program(text: str, file: str = "<text>") -> dict[str, Definition]:
+    source = Source(text, file)
+    program = source.parse()
+    declarations = declarations_in(source, program)
+    statements: dict[str, Any] = {}
+    for statement in (s for s in program.children if isinstance(s, type(program)) and s.data == "definition"):
+        name: Any = statement.children[0]
+        if name in statements:
+            raise source.error(f"`{name}` is already defined on line {statements[name].meta.line}", name)
+        statements[str(name)] = statement
+    done: dict[str, Definition] = {}
+    started: list[str] = []
+
+    def define(name: str, use: Token) -> Definition:
+        if name not in done:
+            if name in started:
+                cycle = " calls ".join(f"`{link}`" for link in [*started[started.index(name) :], name])
+                raise source.error(f"a definition cannot be recursive: {cycle}", use)
+            started.append(name)
+            done[name] = Elaborator(declarations, lazily).definition(name, *statements[name].children[1:])
+            started.pop()
+        return done[name]
+
+    lazily: dict[str, Any] = {name: partial(define, name) for name in statements}
+    for name, statement in statements.items():
+        try:
+            define(name, statement.children[0])
+        except RecursionError:
+            raise source.error("this nests too deeply; define each def before its use", statement) from None
+    return {name: done[name] for name in statements}

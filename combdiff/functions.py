@@ -1,0 +1,317 @@
+"""`Function`: what users hold. It strings the passes together, each when it is first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from combdiff.blaserize.emitter import Target
+from combdiff.blaserize.module import module_source
+from combdiff.blaserize.plan import Plan
+from combdiff.blaserize.source import planned
+from combdiff.calculus import calls
+from combdiff.calculus.grids import Grid, discretized
+from combdiff.calculus.operators import OPERATORS
+from combdiff.calculus.pullback import placeholder
+from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.indices import Domain
+from combdiff.ir.node import replace as replace_nodes
+from combdiff.ir.polynomial import monomials
+from combdiff.printing.readable import readable
+from combdiff.printing.text import program_text
+from combdiff.runtime.runner import Checks, Options, Runner, as_array, as_callables
+from combdiff.simplify import are_equal, expand, simplify
+
+# The size that `source` plans for when it is told none.
+_NOMINAL_SIZE = 64
+
+
+class Function:
+    """A function of the language. Get one from `load`, `loads`, `function`, or another one's derivatives."""
+
+    def __init__(
+        self, definition: Definition, bound: Mapping[str, Any] | None = None, options: Options | None = None
+    ) -> None:
+        self._definition = definition
+        self._bound = dict(bound or {})
+        self._options = options or Options()
+        self._free = tuple(p for p in definition.parameters if p.name not in self._bound)
+        self._takes_functions = any(isinstance(parameter, t.Unknown) for parameter in self._free)
+        self._relatives: dict[tuple[Any, ...], Function] = {}
+
+    @property
+    def name(self) -> str:
+        return self._definition.name
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the arguments that a call takes, in order."""
+        return tuple(parameter.name for parameter in self._free)
+
+    @cached_property
+    def _simplified(self) -> Definition:
+        return simplify(self._definition)
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(self._simplified, self._bound, self._options)
+
+    def __call__(self, /, *args: Any, **named: Any) -> Any:
+        if named or len(args) != len(self._free):
+            args, sizes = self._in_order(args, named)
+            if sizes:
+                return self._relative(("sizes", *sizes.items()), lambda: self.bind(**sizes))(*args)
+        if self._takes_functions:
+            given = {
+                p.name: x
+                for p, x in zip(self._free, args)
+                if isinstance(x, Function) and isinstance(p, t.Unknown)
+            }
+            if given:
+                known = self._relative(("functions", *given.items()), lambda: self.bind(**given))
+                return known(*(x for p, x in zip(self._free, args) if p.name not in given))
+        return self._runner(args)
+
+    def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
+        names = self.parameters
+        usage = f"`{self.name}` takes ({', '.join(names)})"
+        if len(args) > len(names):
+            raise CombdiffError(f"{usage}, but was given {len(args)} arguments")
+        values, sizes = dict(zip(names, args)), {}
+        for name, value in named.items():
+            if name in values:
+                raise CombdiffError(f"{usage}, and was given `{name}` twice")
+            if name in names:
+                values[name] = value
+            elif name in self._domain_names and isinstance(value, int | np.integer):
+                sizes[name] = value
+            else:
+                raise CombdiffError(f"{usage}, but not `{name}`{did_you_mean(name, names)}")
+        if missing := [f"`{name}`" for name in names if name not in values]:
+            raise CombdiffError(f"{usage}, but lacks {', '.join(missing)}")
+        return tuple(values[name] for name in names), sizes
+
+    @cached_property
+    def _domain_names(self) -> dict[str, Domain]:
+        return {domain.name: domain for domain in self._definition.domains()}
+
+    def _relative(self, key: tuple[Any, ...], make: Any) -> Function:
+        if key not in self._relatives:
+            self._relatives[key] = make()
+        return self._relatives[key]
+
+    def _derivative(self, operator: str, names: Sequence[str]) -> Function:
+        for name in names:
+            if not isinstance(name, str):
+                raise CombdiffError(f'`{operator}` takes the names of parameters, as in f.{operator}("x")')
+            if name in self._bound:
+                raise CombdiffError(f"`{name}` is bound; take the derivative first, and bind it afterwards")
+        names = names or (self.parameters if len(self._free) == 1 else ())
+
+        def make() -> Function:
+            # Without assumptions, the simplified form is as good a start and saves a pass.
+            start = self._definition if self._definition.assumptions else self._simplified
+            return Function(OPERATORS[operator](start, names), self._bound, self._options)
+
+        return self._relative((operator, *names), make)
+
+    def grad(self, *names: str) -> Function:
+        """The gradient of a scalar, or of its real part. With several names it returns a tuple."""
+        return self._derivative("grad", names)
+
+    def value_and_grad(self, *names: str) -> Function:
+        """Returns (value, gradient), computing what they have in common once."""
+        return self._derivative("value_and_grad", names)
+
+    def pullback(self, *names: str) -> Function:
+        """The transposed real Jacobian, applied to a cotangent that is one more, last, argument."""
+        return self._derivative("pullback", names)
+
+    def pushforward(self, *names: str) -> Function:
+        """The directional derivative. It takes one more argument, the tangent, for each name."""
+        return self._derivative("pushforward", names)
+
+    def hvp(self, *names: str) -> Function:
+        """The Hessian times a direction. It takes one more argument for each name."""
+        return self._derivative("hvp", names)
+
+    def jacobian(self, *names: str) -> Function:
+        """The derivative of every element, with the output's axes first."""
+        return self._derivative("jacobian", names)
+
+    def hessian(self, *names: str) -> Function:
+        """The second derivatives with respect to real variables."""
+        return self._derivative("hessian", names)
+
+    def bind(self, /, **values: Any) -> Function:
+        """Fixes arguments, or sizes that no argument tells. Work that depends on them alone is done once.
+
+        Arrays are not copied, and must not change while the result is in use.
+        """
+        definition, bound, sizes = self._definition, dict(self._bound), dict(self._options.sizes)
+        for name, value in values.items():
+            if name not in self.parameters and name in self._domain_names:
+                sizes[name] = value
+                continue
+            parameter = replace(definition, parameters=self._free).parameter(name)
+            if isinstance(parameter, t.Variable):
+                bound[name] = as_array(parameter, value)
+            elif isinstance(value, Function):
+                definition = value._inlined_for(parameter, definition, bound)
+            else:
+                bound[name] = as_callables(parameter, value)
+        return Function(definition, bound, replace(self._options, sizes=sizes))
+
+    def _inlined_for(self, unknown: t.Unknown, caller: Definition, bound: dict[str, Any]) -> Definition:
+        """`caller` with this function in place of `unknown`. Its bound arguments join the caller's."""
+        declared = unknown.declared.parameters
+        if len(self._free) != len(declared):
+            raise CombdiffError(
+                f"`{unknown.name}` takes a function of {len(declared)} arguments, unlike `{self.name}`"
+            )
+        arguments = {p: placeholder(p.name, kind) for p, kind in zip(self._free, declared)}
+        # Domains of the bound arguments follow the caller's where a free one shares them, and are new otherwise.
+        domains = {
+            a: b
+            for p, x in arguments.items()
+            if isinstance(p, t.Variable)
+            for a, b in zip(p.domains, x.domains)
+        }
+        taken = [p.name for p in caller.parameters] + [domain.name for domain in caller.domains()]
+        extra: dict[Any, Any] = {}
+        for parameter in (p for p in self._definition.parameters if p.name in self._bound):
+            for domain in (
+                d for d in getattr(parameter, "domains", ()) if d not in domains and d.length is None
+            ):
+                domains[domain] = Domain(unused_name(domain.name, taken), domain.kind)
+                taken.append(domains[domain].name)
+            taken.append(name := unused_name(parameter.name, taken))
+            extra[parameter] = type(parameter)(name, replace_nodes([parameter.declared], domains)[0])
+            bound[name] = self._bound[parameter.name]
+        try:
+            body = calls.call(self._definition, [(arguments | extra)[p] for p in self._definition.parameters])
+            known = replace(body, parameters=tuple(arguments.values()))
+            return calls.with_function(
+                replace(caller, parameters=(*caller.parameters, *extra.values())), unknown, known
+            )
+        except CombdiffError as error:
+            raise CombdiffError(f"`{self.name}` cannot stand for `{unknown.name}`: {error.message}") from None
+
+    def options(self, *, checks: Checks | None = None, memory_limit: int | None = None) -> Function:
+        """The same function with other settings, which its derivatives inherit.
+
+        `checks` is how much of each declared symmetry a call verifies: "sample", "full" or "none".
+        `memory_limit` is the most bytes that a call may use beyond its arguments.
+        """
+        if checks not in (None, "sample", "full", "none"):
+            raise CombdiffError(f'`checks` is "sample", "full" or "none", not {checks!r}')
+        if memory_limit is not None and not (isinstance(memory_limit, int | float) and memory_limit > 0):
+            raise CombdiffError(f"`memory_limit` is a positive number of bytes, not {memory_limit!r}")
+        limit = self._options.memory_limit if memory_limit is None else int(memory_limit)
+        changed = replace(self._options, checks=checks or self._options.checks, memory_limit=limit)
+        return Function(self._definition, self._bound, changed)
+
+    def discretize(self, /, **grids: Any) -> Function:
+        """Replaces continuous domains by uniform grids. It is accurate to second order in the spacing."""
+        continuous = {
+            name: domain for name, domain in self._domain_names.items() if domain.kind == "continuous"
+        }
+        for name in grids:
+            if name not in continuous:
+                raise CombdiffError(
+                    f"`{self.name}` has no continuous domain `{name}`{did_you_mean(name, continuous)}"
+                )
+        uniform = {continuous[name]: _uniform_grid(name, points) for name, points in grids.items()}
+        return Function(discretized(self._simplified, uniform), self._bound, self._options)
+
+    @cached_property
+    def terms(self) -> tuple[Function, ...]:
+        """The summands of the expanded canonical form, each a Function. There are none for zero."""
+        expanded = expand(self._simplified)
+        return tuple(
+            Function(
+                replace(expanded, result=t.Array(output.axes, monomial.term())), self._bound, self._options
+            )
+            for output in expanded.outputs
+            if isinstance(output, t.Array)
+            for monomial in monomials(output.body)
+        )
+
+    def equals(self, other: Function) -> bool:
+        """True when simplification proves the two equal. False means only that it found no proof."""
+        if not isinstance(other, Function):
+            raise CombdiffError(f"`equals` compares two Functions, not a Function and {type(other).__name__}")
+        mine, theirs = self._definition, other._definition
+        by_name = {
+            p.name: p for p in mine.parameters if p.name not in self._bound or self._shares(other, p.name)
+        }
+        if all(
+            p.name in by_name and (p.name not in other._bound or other._shares(self, p.name))
+            for p in theirs.parameters
+        ):
+            arguments = [by_name[p.name] for p in theirs.parameters]
+        elif self._bound or other._bound:
+            return False
+        elif {p.name for p in mine.parameters} < {p.name for p in theirs.parameters}:
+            return other.equals(self)
+        else:
+            arguments = list(mine.parameters)
+        try:
+            theirs = calls.call(theirs, arguments)
+        except CombdiffError:
+            return False
+        context = replace(mine, assumptions=tuple(dict.fromkeys(mine.assumptions + theirs.assumptions)))
+        pairs = zip(mine.outputs, theirs.outputs)
+        return len(mine.outputs) == len(theirs.outputs) and all(are_equal(context, a, b) for a, b in pairs)
+
+    def _shares(self, other: Function, name: str) -> bool:
+        return self._bound.get(name) is other._bound.get(name)
+
+    def _target(self, sizes: Mapping[str, int], otherwise: int | None) -> Target:
+        shapes = {name: x.shape for name, x in self._bound.items() if isinstance(x, np.ndarray)}
+        resolved = self._runner.sizes.resolve(shapes, {**self._options.sizes, **sizes}, otherwise)
+        return self._runner.target(self._bound, resolved)
+
+    def plan(self, /, **sizes: int) -> Plan:
+        """The kernels that would run for these sizes, in double precision, with their flops and memory."""
+        return planned(self._simplified, self._target(sizes, None))[1]
+
+    def source(self, /, **sizes: int) -> str:
+        """A module that needs no combdiff, with a function of this name. It takes the bound arguments too.
+
+        It runs for any sizes; those given here only guide the order of contractions.
+        """
+        target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, any_size=True)
+        return module_source(self._simplified, target, str(self))
+
+    def latex(self, *, notation: str = "auto", einstein: bool = False) -> str:
+        """Math-mode LaTeX. `notation` is "matrix", "index", or "auto" for matrix form where there is one."""
+        from combdiff.printing.latex import formula
+
+        return formula(readable(self._simplified), notation=notation, einstein=einstein)
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self.latex()}\n$$"
+
+    def __str__(self) -> str:
+        return program_text(readable(self._simplified))
+
+    def __repr__(self) -> str:
+        return f"<combdiff.Function {self.name}({', '.join(self.parameters)})>"
+
+
+def _uniform_grid(name: str, points: Any) -> Grid:
+    values = as_array(t.Variable(name, t.REAL), points).astype(float)
+    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
+        raise CombdiffError(f"the grid for {name} must be a list of at least two finite points")
+    spacing = (values[-1] - values[0]) / (len(values) - 1)
+    if spacing <= 0 or np.abs(np.diff(values) - spacing).max() > 1e-4 * spacing:
+        raise CombdiffError(f"the grid for {name} must rise in equal steps")
+    return Grid(Fraction(f"{values[0]:.15g}"), Fraction(f"{spacing:.15g}"), len(values))

@@ -1,0 +1,1 @@
+"""Terms as text in the language, and as LaTeX."""

@@ -1,0 +1,84 @@
+"""How sums, products and conditions are laid out, whatever the notation."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+from combdiff.ir import terms as t
+from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, combine, compared, integer, wrap
+
+
+class Quotient(NamedTuple):
+    """A product as `coefficient * above / below`."""
+
+    coefficient: Fraction
+    above: list[t.Scalar]
+    below: list[t.Scalar]
+
+
+def as_quotient(term: t.Scalar) -> Quotient:
+    coefficient, above, below = Fraction(1), [], []
+    for factor in term.factors if isinstance(term, t.Mul) else (term,):
+        if isinstance(factor, t.Mul):
+            inner = as_quotient(factor)
+            coefficient *= inner.coefficient
+            above += inner.above
+            below += inner.below
+        elif isinstance(factor, t.Const):
+            coefficient *= factor.value
+        elif isinstance(factor, t.Power) and factor.exponent < 0:
+            below.append(factor.base if factor.exponent == -1 else factor.base**-factor.exponent)
+        else:
+            above.append(factor)
+    return Quotient(coefficient, above, below)
+
+
+def decimal(value: Fraction) -> str | None:
+    """The exact decimal of a positive number, where that is plainer than the fraction."""
+    if value.denominator <= 16 and value.numerator < 10**6:
+        return None
+    places = next((n for n in range(500) if 10**n % value.denominator == 0), None)
+    if places is None:
+        return None
+    digits = str(value.numerator * 10**places // value.denominator)
+    if places and value.denominator % 5 and value.denominator <= 4096:
+        return None
+    exponent = len(digits) - 1 - places
+    if -5 < exponent < 9:
+        digits = digits.rjust(places + 1, "0")
+        return f"{digits[:-places]}.{digits[-places:]}" if places else digits
+    digits = digits.rstrip("0")
+    return f"{digits[0]}{'.' * (len(digits) > 1)}{digits[1:]}e{exponent}"
+
+
+def sides(condition: Condition) -> tuple[IndexExpr, str, IndexExpr]:
+    """A condition as a comparison without minus signs, which the language reads back as the same condition."""
+    value, relation = condition.value, str(condition.relation)
+    if any(isinstance(a, Extent) and a.domain.kind == "centered" and w % 2 for a, w in value.terms):
+        value *= 2
+    if relation == ">=" and value.constant < 0 and any(weight < 0 for _, weight in value.terms):
+        value, relation = value + 1, ">"
+    left = combine([term for term in value.terms if term[1] > 0])
+    right = left - value
+    if right.terms and right.constant < 0:
+        left, right = left - right.constant, right - right.constant
+    if relation[0] == ">":
+        is_upper_bound = not left.free_indices or (relation == ">" and bool(right.free_indices))
+        return (right, relation.replace(">", "<"), left) if is_upper_bound else (left, relation, right)
+    if condition.modulus is not None and compared(left, right, condition.relation) is not condition:
+        if isinstance(left, Index) and left.domain is condition.modulus:
+            return left, relation, wrap(right, condition.modulus)
+        return wrap(value, condition.modulus), relation, integer(0)
+    return left, relation, right
+
+
+def signed_terms(value: IndexExpr) -> tuple[list[tuple[IndexExpr, Fraction]], Fraction]:
+    """The atoms, positive ones and long indices first, and the constant. An Extent stands for the whole size."""
+    constant, terms = Fraction(value.constant), []
+    for atom, weight in value.terms:
+        halved = isinstance(atom, Extent) and atom.domain.kind == "centered"
+        terms.append((atom, Fraction(weight, 2 if halved else 1)))
+        constant -= terms[-1][1] if halved else 0
+    terms.sort(
+        key=lambda term: (term[1] < 0, isinstance(term[0], Index) and term[0].domain.kind == "centered")
+    )
+    return terms, constant

@@ -1,0 +1,106 @@
+"""Names for a definition's domains, intermediates and indices, such that none hides another."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from itertools import count
+
+from combdiff.ir import node
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.indices import Domain, Index, Lookup
+from combdiff.printing.readable import printed_nodes, printed_parts
+
+KEYWORDS = ("let", "assume", "fn", "if", "in", "and")
+
+_LETTERS = {"plain": "ijklmnpqrsabcdefgh", "periodic": "klqmn", "centered": "bcdmn", "continuous": "tsxyz"}
+
+
+class Names:
+    """`lets` lists the intermediates, each after those that it reads."""
+
+    def __init__(self, definition: Definition, reserved: Collection[str] = ()) -> None:
+        roots = [*definition.outputs, *(side for pair in definition.assumptions for side in pair)]
+        nodes = printed_nodes(roots)
+        self.definition = definition
+        self.taken = {*KEYWORDS, definition.name, *(parameter.name for parameter in definition.parameters)}
+        self.of: dict[node.Node, str] = {parameter: parameter.name for parameter in definition.parameters}
+        self.domains = node.find([*definition.parameters, *roots], Domain)
+        for domain in self.domains:
+            is_literal = domain.name == str(domain.fixed_size) and domain.kind == "plain"
+            self.of[domain] = domain.name if is_literal else self._claim(domain.name, "D")
+        self.taken.update(reserved)
+        readers = Counter(
+            part for term in nodes for part in printed_parts(term) if isinstance(part, t.Tensor)
+        )
+        self.lets = [
+            term
+            for term in nodes
+            if isinstance(term, t.Named | t.Data) or (isinstance(term, t.Array) and readers[term] > 1)
+            if not term.free_indices
+        ]
+        for let in sorted(self.lets, key=lambda let: not getattr(let, "name", "")):
+            self.of[let] = self._claim(getattr(let, "name", ""), "t1")
+        for root in (term for term in nodes if isinstance(term, t.Root)):
+            self.of[root.unknown] = self._claim(root.unknown.name, "y")
+
+    def _claim(self, wanted: str, otherwise: str) -> str:
+        if wanted.isidentifier():
+            name = unused_name(wanted, self.taken) if wanted in self.taken else wanted
+        else:
+            stem = otherwise.rstrip("1")
+            numbered = (
+                f"{stem}{n}" for n in count(1 + sum(name.startswith(stem) for name in self.taken) // 2)
+            )
+            name = (
+                otherwise if otherwise not in self.taken else next(n for n in numbered if n not in self.taken)
+            )
+        self.taken.add(name)
+        return name
+
+    def letters(self, indices: Sequence[Index], body: t.Scalar, visible: Collection[str]) -> dict[Index, str]:
+        """The user's letter for the same axis if it is free, else one for the same domain, else a usual one."""
+        slots = slots_of(body)
+        chosen: dict[Index, str] = {}
+        used = set(visible)
+        for candidates in (self._own_letters, self._usual_letters):
+            for index in indices:
+                if index not in chosen:
+                    free = (
+                        x
+                        for x in candidates(index, slots.get(index, []))
+                        if x not in used and x not in self.taken
+                    )
+                    if (letter := next(free, None)) is not None:
+                        chosen[index] = letter
+                        used.add(letter)
+        return {index: chosen[index] for index in indices}
+
+    def _own_letters(self, index: Index, slots: list[tuple[t.Tensor, int]]) -> Iterator[str]:
+        if index.name.isidentifier():
+            yield index.name
+        places = [(getattr(tensor, "name", None), axis) for tensor, axis in slots]
+        votes = Counter(letter for *place, _, letter in self.definition.letters if tuple(place) in places)
+        yield from (letter for letter, _ in votes.most_common())
+
+    def _usual_letters(self, index: Index, _: object) -> Iterator[str]:
+        own = [letter for _, _, domain, letter in self.definition.letters if domain == index.domain.name]
+        foreign = {letter for *_, letter in self.definition.letters}.difference(own)
+        usual = _LETTERS[index.domain.kind]
+        if own and own[0] in _LETTERS["plain"]:
+            start = _LETTERS["plain"].index(own[0])
+            usual = _LETTERS["plain"][start:] + usual
+        yield from own
+        yield from (letter for letter in usual if letter not in foreign)
+        yield from (f"{(own or usual)[0]}{number}" for number in count(1))
+
+
+def slots_of(body: t.Scalar) -> dict[Index, list[tuple[t.Tensor, int]]]:
+    """The axes that each index of an expression subscripts all by itself."""
+    slots: dict[Index, list[tuple[t.Tensor, int]]] = {}
+    for term in node.postorder([body], lambda term: bool(term.free_indices) or isinstance(term, t.Scalar)):
+        if isinstance(term, t.Element | Lookup):
+            tensor = term.tensor if isinstance(term, t.Element) else term.table
+            for axis, arg in enumerate(term.args):
+                if isinstance(arg, Index):
+                    slots.setdefault(arg, []).append((tensor, axis))
+    return slots

@@ -1,0 +1,260 @@
+"""Arranges a definition in normal form as a person would write it.
+
+Arrays that are small or read once go back into their readers, the user's names return, and what is
+still shared gets a name. The result is made of ordinary terms, for the text and LaTeX printers alike.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from math import inf
+from typing import Any
+
+from combdiff.ir import facts, node
+from combdiff.ir import terms as t
+from combdiff.ir.build import add, contract, guard, multiply
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, index_values, substitute
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, polynomials_in, primitive_of
+from combdiff.ir.primitives import apply
+from combdiff.printing.arithmetic import as_quotient
+
+_SMALL = 3  # elements, in an array that is written out at each use
+_DEEPEST = 8  # levels of brackets
+
+
+def printed_parts(term: node.Node) -> Sequence[node.Node]:
+    """A root's Newton step is derived, and so not printed."""
+    return (term.residual, term.start) if isinstance(term, t.Root) else term.children
+
+
+def printed_nodes(roots: Sequence[node.Node]) -> list[node.Node]:
+    """Children first."""
+    order: dict[node.Node, None] = {}
+    seen: set[node.Node] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        term, ready = stack.pop()
+        if ready:
+            order[term] = None
+        elif term not in seen:
+            seen.add(term)
+            stack += [(term, True), *((part, False) for part in reversed(printed_parts(term)))]
+    return list(order)
+
+
+def readable(definition: Definition) -> Definition:
+    """An intermediate that needs a name is a Named; one with no name of its own has the name ""."""
+    arranger = _Arranger(definition)
+    assumptions = tuple(
+        (arranger.whole(left), arranger.whole(right)) for left, right in definition.assumptions
+    )
+    return replace(
+        definition.with_outputs(map(arranger.whole, definition.outputs)), labels=(), assumptions=assumptions
+    )
+
+
+class _Arranger:
+    def __init__(self, definition: Definition) -> None:
+        roots = [*definition.outputs, *(side for pair in definition.assumptions for side in pair)]
+        tensors = [term for term in printed_nodes(roots) if isinstance(term, t.Tensor)]
+        self.hints = {label.value: label.name for label in definition.labels if label.weak}
+        self.aliases: dict[t.Tensor, tuple[t.Named, Factor]] = {}
+        for label in definition.labels:
+            if not label.weak:
+                (factor,) = facts.monomials_in(label.value)[0].factors
+                self.aliases.setdefault(factor.tensor, (label, factor))
+        self.readers = Counter(definition.outputs)
+        for tensor in tensors:
+            if isinstance(tensor, t.Array):
+                self.readers.update(
+                    f.tensor for m in facts.monomials_in(tensor) for f, _ in _paired(m.factors)
+                )
+            else:
+                self.readers.update(part for part in printed_parts(tensor) if isinstance(part, t.Tensor))
+        self.named: dict[t.Tensor, t.Tensor] = {}
+        self.alias_names: dict[t.Tensor, t.Named] = {}
+        self.extent: dict[t.Tensor, tuple[int, int]] = {}
+        for tensor in tensors:
+            self._place(tensor)
+
+    def _place(self, tensor: t.Tensor) -> None:
+        """Decides between a name and writing the tensor out where it is read."""
+        self.extent[tensor] = (1, 0)
+        if isinstance(tensor, t.Variable | t.Constant | t.Data):
+            return
+        if isinstance(tensor, t.Named):
+            self.named[tensor] = t.Named(tensor.name, self._written_out(tensor.value))
+            return
+        inside = [self.extent.get(operand, (1, 0)) for operand in facts.operands(tensor)]
+        size = sum(size for size, _ in inside) + _SMALL * any(m.dummies for m in facts.monomials_in(tensor))
+        depth = 1 + max((depth for _, depth in inside), default=0)
+        if tensor in self.aliases:
+            label, factor = self.aliases[tensor]
+            assert isinstance(label.value, t.Array)
+            axes = fresh_axes(label.domains)
+            own = factor.substitute(index_values(label.value.axes, axes))
+            known = tuple(facts.at_subscripts(facts.defined_where(tensor), own))
+            body = _raised(self._element(tensor, own.args, known), own.power)
+            self.alias_names[tensor] = t.Named(label.name, _eta_reduced(t.Array(axes, guard(known, body))))
+            if factor.power == 1:
+                return
+        is_shared = self.readers[tensor] > 1 and size > _SMALL
+        if is_shared or depth > _DEEPEST or tensor in self.hints or isinstance(tensor, t.Root):
+            self.named[tensor] = t.Named(self.hints.get(tensor, ""), self._written_out(tensor))
+        else:
+            self.extent[tensor] = (size, depth)
+
+    def whole(self, tensor: t.Tensor) -> t.Tensor:
+        if tensor in self.alias_names and self.aliases[tensor][1].power == 1:
+            axes = fresh_axes(tensor.domains)
+            return _eta_reduced(t.Array(axes, self._factor(Factor(tensor, axes), ())))
+        return self.named.get(tensor) or self._written_out(tensor)
+
+    def _written_out(self, tensor: t.Tensor) -> t.Tensor:
+        if isinstance(tensor, t.Root):
+            residual = self.whole(tensor.residual)
+            return t.Root(tensor.unknown, residual, residual, self.whole(tensor.start))
+        if not isinstance(tensor, t.Array) and not (isinstance(tensor, t.Call) and tensor.batch):
+            shown: t.Tensor = tensor.with_children(lambda c: self.whole(c) if isinstance(c, t.Tensor) else c)
+            return shown
+        axes = fresh_axes(tensor.domains)
+        known = tuple(facts.at_subscripts(facts.defined_where(tensor), Factor(tensor, axes)))
+        return _eta_reduced(t.Array(axes, guard(known, self._element(tensor, axes, known))))
+
+    def _element(
+        self, tensor: t.Tensor, args: tuple[IndexExpr, ...], known: tuple[Condition, ...]
+    ) -> t.Scalar:
+        if isinstance(tensor, t.Call) and tensor.batch:
+            slices = [self._slice(arg, args[: tensor.batch], known) for arg in tensor.args]
+            return t.Call(tensor.function, tuple(slices))[args[tensor.batch :]]
+        if not isinstance(tensor, t.Array):
+            return self._written_out(tensor)[args]
+        values = index_values(tensor.axes, args)
+        if isinstance(tensor.body, t.Position):
+            return t.Position(substitute(tensor.body.value, values))
+        parts = [self._polynomial(polynomial, values, known) for polynomial in polynomials_in(tensor)]
+        primitive = primitive_of(tensor)
+        return parts[0] if primitive is None else apply(primitive.name, *parts)
+
+    def _slice(
+        self, tensor: t.Tensor, batch: tuple[IndexExpr, ...], known: tuple[Condition, ...]
+    ) -> t.Tensor:
+        axes = fresh_axes(tensor.domains[len(batch) :])
+        return t.Array(axes, self._factor(Factor(tensor, (*batch, *axes)), known))
+
+    def _polynomial(
+        self, polynomial: Polynomial, values: dict[Index, Any], known: tuple[Condition, ...]
+    ) -> t.Scalar:
+        # A sum reads better when it opens with a positive term.
+        first = next((m for m in polynomial if m.coefficient > 0), None)
+        ordered = polynomial if first is None else (first, *(m for m in polynomial if m is not first))
+        terms = []
+        for monomial in ordered:
+            dummies = {dummy: fresh(dummy.domain) for dummy in monomial.dummies}
+            terms.append(self._monomial(monomial.rewrite(values | dummies, dummies.values()), known))
+        return add(terms)
+
+    def _monomial(self, monomial: Monomial, known: tuple[Condition, ...]) -> t.Scalar:
+        conditions = [c for c in monomial.conditions if c not in known] + facts.missing_guards(
+            monomial, known
+        )
+        # An equality that no subscript relies on is written as a delta.
+        loose = monomial._replace(conditions=tuple(c for c in conditions if c.relation != "=="))
+        deltas = [] if facts.missing_guards(loose, known) else [c for c in conditions if c.relation == "=="]
+        guards = tuple(c for c in conditions if c not in deltas)
+        parts: list[tuple[frozenset[Index], t.Scalar]] = [
+            (c.free_indices, t.Guard((c,), t.ONE)) for c in deltas
+        ]
+        ordered = _in_reading_order(_paired(monomial.factors), monomial.dummies)
+        for factor, is_pair in ordered:
+            base = factor._replace(power=1, conj=False) if is_pair else factor
+            shown = self._factor(base, known + guards)
+            parts.append(
+                (
+                    frozenset(factor.indices()),
+                    _raised(apply("abs2", shown), factor.power) if is_pair else shown,
+                )
+            )
+        coefficient = monomial.coefficient
+        for n, (indices, part) in enumerate(parts):
+            if coefficient < 0 and (opposite := _turned_round(part)) is not None:
+                coefficient, parts[n] = -coefficient, (indices, opposite)
+        appearing = [index for factor, _ in ordered for index in factor.indices()] + list(monomial.dummies)
+        dummies = [index for index in dict.fromkeys(appearing) if index in monomial.dummies]
+        summed = [part for indices, part in parts if guards or not indices.isdisjoint(monomial.dummies)]
+        outside = [part for indices, part in parts if not guards and indices.isdisjoint(monomial.dummies)]
+        scale = [] if coefficient == 1 else [t.Const(coefficient)]
+        inner = [contract(dummies, guard(guards, multiply(summed)))] if monomial.dummies or guards else []
+        return multiply([*scale, *outside, *inner])
+
+    def _factor(self, factor: Factor, known: tuple[Condition, ...]) -> t.Scalar:
+        tensor, args, conj, power = factor
+        label, own = self.aliases.get(tensor, (None, factor))
+        if label is not None and (times := Fraction(power) / own.power).denominator == 1:
+            assert isinstance(label.value, t.Array)
+            places = dict(zip(own.args, args))
+            element, power = (
+                self.alias_names[tensor][[places[axis] for axis in label.value.axes]],
+                exact(times),
+            )
+        else:
+            element = self.named[tensor][args] if tensor in self.named else self._element(tensor, args, known)
+        if conj and power.denominator == 1:
+            return _raised(t.Conj(element), power)
+        return t.Conj(_raised(element, power)) if conj else _raised(element, power)
+
+
+def _raised(base: t.Scalar, power: int | Fraction) -> t.Scalar:
+    return base if power == 1 else base**power
+
+
+def _turned_round(bracket: t.Scalar) -> t.Scalar | None:
+    """The negative of (a - b), which is (b - a). None unless that spares a minus sign."""
+    if not isinstance(bracket, t.Add):
+        return None
+    terms = [as_quotient(term) for term in bracket.terms]
+    if 2 * sum(term.coefficient < 0 for term in terms) < len(terms):
+        return None
+    terms.sort(key=lambda term: term.coefficient > 0)
+    scales = [[] if term.coefficient == -1 else [t.Const(-term.coefficient)] for term in terms]
+    return add(multiply([*scale, *q.above, *(x**-1 for x in q.below)]) for scale, q in zip(scales, terms))
+
+
+def _eta_reduced(array: t.Array) -> t.Tensor:
+    body = array.body
+    is_plain = (
+        isinstance(body, t.Element) and body.args == array.axes and body.tensor.domains == array.domains
+    )
+    return body.tensor if isinstance(body, t.Element) and is_plain and not body.tensor.free_indices else array
+
+
+def _paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
+    """Marks z * conj(z), and lists it once."""
+    pairs = [f for f in factors if not f.conj and f.tensor.is_complex and f.conjugate() in factors]
+    pairs = [f for f in pairs if f.power.denominator == 1]
+    return [(f, f in pairs) for f in factors if not (f.conj and f.conjugate() in pairs)]
+
+
+def _in_reading_order(
+    factors: list[tuple[Factor, bool]], dummies: Sequence[Index]
+) -> list[tuple[Factor, bool]]:
+    """Scalars first, then along the chain of indices, as in conj(x[i]) * A[i, j] * x[j]."""
+    ordered = [item for item in factors if not item[0].args]
+    rest = [item for item in factors if item[0].args]
+    seen: set[Index] = set()
+
+    def distance(item: tuple[Factor, bool]) -> tuple[float, ...]:
+        indices = item[0].indices()
+        new = [index for index in indices if index in dummies and index not in seen]
+        # Axes are made in order, so the lowest serial is the result's first axis.
+        first_axis = min((index.serial for index in indices if index not in dummies), default=inf)
+        if not dummies:
+            return (first_axis,)
+        return (seen.isdisjoint(indices), inf if seen else first_axis, len(new), not item[0].conj)
+
+    while rest:
+        ordered.append(rest.pop(min(range(len(rest)), key=lambda n: distance(rest[n]))))
+        seen.update(ordered[-1][0].indices())
+    return ordered

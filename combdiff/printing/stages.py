@@ -1,0 +1,73 @@
+"""The intermediate stages of differentiation, as text for a reader who wants to watch them."""
+
+from collections.abc import Sequence
+
+from combdiff.calculus.combinators import B, C, Combinator, Select, arguments_of, eliminate
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition
+from combdiff.printing.text import TextPrinter
+
+_OPERATIONS = {
+    t.Add: "add",
+    t.Mul: "mul",
+    t.Conj: "conj",
+    t.Sum: "contract",
+    t.Named: "id",
+    t.Inverse: "inv",
+    t.Root: "root",
+}
+
+
+def combinators_text(definition: Definition, names: Sequence[str]) -> str:
+    """One line for each stage of a definition in normal form, as a function of the named parameters."""
+    variables = [p for p in map(definition.parameter, names) if isinstance(p, t.Variable)]
+    stages = eliminate(definition.outputs, variables)
+    printer = TextPrinter(definition)
+    known = printer.names.of
+    for number, stage in enumerate(stages, 1):
+        is_result = definition.outputs == (stage.tensor,)
+        known.setdefault(stage.tensor, definition.name if is_result else f"stage{number}")
+    lines = [f"{known[stage.tensor]} = {_text(printer, stage.combinator)}" for stage in stages]
+    return (
+        "\n".join([f"# {definition.name} as a function of {', '.join(names)}", *(lines or ["const"])]) + "\n"
+    )
+
+
+def _text(printer: TextPrinter, combinator: Combinator) -> str:
+    if isinstance(combinator, Select):
+        return f"select({printer.tensor(combinator.tensor)})"
+    if isinstance(combinator, B):
+        parts = [
+            _text(printer, part) if part else f"const({_constant(printer, argument)})"
+            for part, argument in zip(combinator.arguments, arguments_of(combinator.operation))
+        ]
+        return f"B({_operation(printer, combinator.operation)})({', '.join(parts)})"
+    assert isinstance(combinator, C)
+    outer = printer.letters
+    printer.letters = outer | printer.names.letters(combinator.indices, t.ONE, outer.values())
+    indices, body = ", ".join(printer.letters[i] for i in combinator.indices), _text(printer, combinator.body)
+    printer.letters = outer
+    return f"C({indices} -> {body})" if indices else body
+
+
+def _constant(printer: TextPrinter, term: t.Scalar | t.Tensor) -> str:
+    return printer.scalar(term) if isinstance(term, t.Scalar) else printer.tensor(term)
+
+
+def _operation(printer: TextPrinter, term: t.Scalar | t.Tensor) -> str:
+    match term:
+        case t.Element():
+            return f"at[{', '.join(map(printer.index, term.args))}]"
+        case t.Apply():
+            return term.name
+        case t.Power():
+            return f"power[{term.exponent}]"
+        case t.Guard():
+            return f"if[{' and '.join(map(printer.condition, term.conditions))}]"
+        case t.Determinant():
+            return "logdet" if term.logarithm else "det"
+        case t.Slope():
+            return f"diff{list(term.orders)}"
+        case t.Call():
+            return term.function.name + "'" * len(term.function.pulled)
+    return _OPERATIONS[type(term)]

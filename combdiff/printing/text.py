@@ -1,0 +1,344 @@
+"""Prints a definition as a program that parses back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, Result
+from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
+from combdiff.ir.primitives import HALF, PRIMITIVES
+from combdiff.ir.symmetry import Move, block_symmetry
+from combdiff.printing.arithmetic import as_quotient, decimal, sides, signed_terms
+from combdiff.printing.names import Names, slots_of
+
+SUM, PRODUCT, POWER, ATOM = range(4)
+
+_WIDTH = 100
+_INDICATORS = {"positive": ">", "nonnegative": ">=", "nonzero": "!=", "iszero": "=="}
+_BUILT_IN = [
+    "sum",
+    "array",
+    "conj",
+    "sqrt",
+    "delta",
+    "diff",
+    "where",
+    "mod",
+    "inv",
+    "det",
+    "logdet",
+    "root",
+    "grad",
+    "pullback",
+    "pi",
+]
+
+
+def program_text(definition: Definition) -> str:
+    return TextPrinter(definition).program()
+
+
+class TextPrinter:
+    def __init__(self, definition: Definition) -> None:
+        self.definition = definition
+        self.names = Names(definition, [*_BUILT_IN, *PRIMITIVES])
+        self.letters: dict[Index, str] = {}
+        self.unknowns: list[t.Variable] = []
+        used = [parameter.declared for parameter in definition.parameters]
+        self.aliases = {declared: name for name, declared in definition.type_names if declared in used}
+
+    def program(self) -> str:
+        definition = self.definition
+        lines = [line for domain in self.names.domains if (line := self._domain_statement(domain))]
+        lines += [f"type {name} = {self._type(declared)}" for declared, name in self.aliases.items()]
+        parameters = [
+            f"{p.name}: {self.aliases.get(p.declared) or self._type(p.declared)}"
+            for p in definition.parameters
+        ]
+        header = (
+            _filled(f"def {definition.name}(", [p + "," for p in parameters[:-1]] + parameters[-1:], 8)
+            + ") ="
+        )
+        body = self._lets()
+        body += [
+            f"assume {self.tensor(left)} == {self.tensor(right)};" for left, right in definition.assumptions
+        ]
+        body.append(self._result(definition.result))
+        return "\n".join([*lines, *[""] * bool(lines), header, *map(_wrapped, body)]) + "\n"
+
+    def _domain_statement(self, domain: Domain) -> str:
+        name, size = self.names.of[domain], ""
+        if domain.length is not None:
+            size = self.index(domain.length)
+            size = f" = ({size}) / {domain.divisor}" if domain.divisor > 1 else f" = {size}"
+        in_a_type = any(domain in _domains_of(parameter.declared) for parameter in self.definition.parameters)
+        if name.isdigit() or (domain.kind == "plain" and not size and in_a_type):
+            return ""
+        return f"domain {name}{size}{'' if domain.kind == 'plain' else ' ' + domain.kind}"
+
+    def _type(self, declared: Any) -> str:
+        if isinstance(declared, t.FunctionType):
+            inputs = ", ".join(map(self._type, declared.parameters))
+            return f"{inputs if len(declared.parameters) == 1 else f'({inputs})'} -> {self._type(declared.result)}"
+        rank, moves = len(declared.domains), declared.symmetry.generators
+        text = (
+            f"index({self.names.of[declared.values]})"
+            if declared.values
+            else "complex"
+            if declared.is_complex
+            else "real"
+        )
+        text += f"[{', '.join(self.names.of[domain] for domain in declared.domains)}]" if rank else ""
+        adjectives = {
+            (Move((2, 1), 1, True),): "hermitian",
+            block_symmetry(rank, [range(rank)], 1).generators: "symmetric",
+            block_symmetry(rank, [range(rank)], -1).generators: "antisymmetric",
+        }
+        if not moves or moves in adjectives:
+            return f"{text} {adjectives[moves]}" if moves else text
+        letters = ["pqrstuvw"[n] if rank <= 8 else f"i{n + 1}" for n in range(rank)]
+        clauses = [
+            f"[{','.join(letters)}] = {'-' * (move.sign < 0)}{'conj ' * move.conj}"
+            f"[{','.join('-' * (slot < 0) + letters[abs(slot) - 1] for slot in move.slots)}]"
+            for move in moves
+        ]
+        return f"{text} where {' and '.join(clauses)}"
+
+    def _lets(self) -> list[str]:
+        """Those that need the innermost root's unknown, and none further in."""
+        inside = set(self.unknowns)
+        return [
+            self._let(let)
+            for let in self.names.lets
+            if (needs := {v for v in let.free_variables if v not in self.definition.parameters}) <= inside
+            and (not self.unknowns or self.unknowns[-1] in needs)
+        ]
+
+    def _let(self, let: t.Tensor) -> str:
+        name = self.names.of[let]
+        if isinstance(let, t.Data):
+            entries = np.frombuffer(let.buffer, let.dtype).reshape(let.shape).tolist()
+            return (
+                f"let {name}: {self._type(let.declared)} = {repr(entries).replace('(', '').replace(')', '')};"
+            )
+        value = let.value if isinstance(let, t.Named) else let
+        if isinstance(value, t.Array) and value.axes and (value is let or value not in self.names.of):
+            binders, _, body = self._binding(value.axes, value.body, lift_guards=False)
+            return f"let {name}[{binders}] = {body};"
+        return f"let {name} = {self._unnamed(value) if value is let else self.tensor(value)};"
+
+    def _result(self, result: Result) -> str:
+        return (
+            f"({', '.join(map(self._result, result))})" if isinstance(result, tuple) else self.tensor(result)
+        )
+
+    def tensor(self, tensor: t.Tensor, level: int = SUM) -> str:
+        return self.names.of.get(tensor) or self._unnamed(tensor, level)
+
+    def _unnamed(self, tensor: t.Tensor, level: int = SUM) -> str:
+        match tensor:
+            case t.Constant() | t.Variable():
+                shadowed = tensor is t.PI and any(p.name == "pi" for p in self.definition.parameters)
+                return "arccos(-1)" if shadowed else tensor.name
+            case t.Named():
+                return self.tensor(tensor.value, level)
+            case t.Array() if not tensor.axes:
+                return self.scalar(tensor.body, level)
+            case t.Array():
+                return "array({}{}: {})".format(*self._binding(tensor.axes, tensor.body))
+            case t.Inverse():
+                return f"inv({self.tensor(tensor.matrix)}{f', {tensor.width}' * (tensor.width > 1)})"
+            case t.Determinant():
+                return f"{'log' * tensor.logarithm}det({self.tensor(tensor.matrix)})"
+            case t.Call():
+                return f"{self._callee(tensor.function)}({', '.join(map(self.tensor, tensor.args))})"
+            case t.Root():
+                self.unknowns.append(tensor.unknown)
+                equation = " ".join([*self._lets(), self.tensor(tensor.residual)])
+                self.unknowns.pop()
+                header = f"{self.names.of[tensor.unknown]}: {self._type(tensor.unknown.type)}"
+                return f"root(fn({header}) -> {equation}, {self.tensor(tensor.start)})"
+        axes = fresh_axes(tensor.domains)
+        return self._unnamed(t.Array(axes, tensor[axes]))
+
+    def _callee(self, function: t.Unknown) -> str:
+        if not function.pulled:
+            return function.name
+        before = t.Unknown(function.name, function.declared, function.pulled[:-1])
+        position = f", {function.pulled[-1] + 1}" * (len(before.type.parameters) > 1)
+        return f"{'grad' if before.type.result is t.REAL else 'pullback'}({self._callee(before)}{position})"
+
+    def _binding(
+        self, indices: Sequence[Index], body: t.Scalar, lift_guards: bool = True
+    ) -> tuple[str, str, str]:
+        """The list of indices, their guard, and the body."""
+        outer = self.letters
+        self.letters = outer | self.names.letters(indices, body, outer.values())
+        slots = slots_of(body)
+        binders = [
+            self.letters[index]
+            if {tensor.domains[axis] for tensor, axis in slots.get(index, [])} == {index.domain}
+            else f"{self.letters[index]} in {self.names.of[index.domain]}"
+            for index in indices
+        ]
+        tests, rest = self._tests(body) if lift_guards else ([], body)
+        texts = ", ".join(binders), f" if {' and '.join(tests)}" if tests else "", self.scalar(rest)
+        self.letters = outer
+        return texts
+
+    def _tests(self, term: t.Scalar) -> tuple[list[str], t.Scalar]:
+        """The guards and indicators of a product as comparisons, and the rest of it."""
+        tests = []
+        if isinstance(term, t.Guard) and not _is_delta(term):
+            tests, term = [self.condition(condition) for condition in term.conditions], term.body
+        factors = term.factors if isinstance(term, t.Mul) else (term,)
+        chosen = [f for f in factors if isinstance(f, t.Apply) and f.name in _INDICATORS]
+        for indicator in chosen:
+            tests.append(f"{self.scalar(indicator.args[0])} {_INDICATORS[indicator.name]} 0")
+        return tests, t.Mul(tuple(f for f in factors if f not in chosen)) if chosen else term
+
+    def condition(self, condition: Condition) -> str:
+        left, relation, right = sides(condition)
+        return f"{self.index(left)} {relation} {self.index(right)}"
+
+    def index(self, value: IndexExpr) -> str:
+        terms, constant = signed_terms(value)
+        parts = [
+            (w < 0, self._atom(atom) if abs(w) == 1 else f"{abs(w)} * {self._atom(atom)}")
+            for atom, w in terms
+        ]
+        if any(weight.denominator > 1 for _, weight in terms):
+            return f"({self.index(value * 2)}) / 2"
+        if constant or not parts:
+            parts.insert(
+                0 if parts and parts[0][0] and constant > 0 else len(parts),
+                (constant < 0, str(abs(constant))),
+            )
+        return _joined(parts)
+
+    def _atom(self, atom: IndexExpr) -> str:
+        if isinstance(atom, Extent):
+            return self.names.of[atom.domain]
+        if isinstance(atom, Wrapped):
+            return f"mod({self.index(atom.value)}, {self.names.of[atom.domain]})"
+        if isinstance(atom, Lookup):
+            return self.tensor(atom.table) + self._subscripts(atom.args)
+        assert isinstance(atom, Index)
+        return self.letters.get(atom) or atom.name
+
+    def _subscripts(self, args: Sequence[IndexExpr]) -> str:
+        return f"[{', '.join(map(self.index, args))}]" if args else ""
+
+    def scalar(self, term: t.Scalar, level: int = SUM) -> str:
+        text, own = self._scalar(term)
+        return text if own >= level else f"({text})"
+
+    def _scalar(self, term: t.Scalar) -> tuple[str, int]:
+        tests, rest = self._tests(term)
+        if tests:
+            return f"where({' and '.join(tests)}, {self.scalar(rest)}, 0)", ATOM
+        match term:
+            case t.Add():
+                texts = [
+                    self.scalar(part, PRODUCT if isinstance(part, t.Add) else SUM) for part in term.terms
+                ]
+                return _joined((text.startswith("-"), text.removeprefix("-")) for text in texts), SUM
+            case t.Element():
+                return self._element(term)
+            case t.Position():
+                text = self.index(term.value)
+                return text, ATOM if text.isidentifier() or isinstance(term.value, Lookup | Wrapped) else SUM
+            case t.Conj():
+                return f"conj({self.scalar(term.value)})", ATOM
+            case t.Apply() if term.name == "power":
+                return "^".join(self.scalar(arg, ATOM) for arg in term.args), POWER
+            case t.Apply():
+                return f"{term.name}({', '.join(map(self.scalar, term.args))})", ATOM
+            case t.Sum():
+                return "sum({}{}: {})".format(*self._binding(term.indices, term.body)), ATOM
+            case t.Guard():
+                left, _, right = sides(term.conditions[0])
+                return f"delta({self.index(left)}, {self.index(right)})", ATOM
+            case t.Power() if term.exponent == HALF:
+                return f"sqrt({self.scalar(term.base)})", ATOM
+            case t.Power() if term.exponent >= 0:
+                return f"{self.scalar(term.base, ATOM)}^{self.scalar(t.Const(term.exponent), ATOM)}", POWER
+        return self._product(term)
+
+    def _product(self, term: t.Scalar) -> tuple[str, int]:
+        coefficient, above, below = as_quotient(term)
+        if len(above) == 1 and not below and coefficient == 1:
+            return self._scalar(above[0])
+        size = abs(coefficient)
+        digits = decimal(size) if size else None
+        number, divisor = (digits, 1) if digits else (str(size.numerator), size.denominator)
+        tops = [self.scalar(factor, POWER) for factor in above]
+        if tops[:1] == ["1j"]:
+            tops[0] = f"{number}j"
+        elif number != "1" or not tops:
+            tops.insert(0, number)
+        bottoms = [str(divisor)] * (divisor != 1) + [self.scalar(factor, POWER) for factor in below]
+        text = " * ".join(tops)
+        if bottoms:
+            text += f" / {bottoms[0]}" if len(bottoms) == 1 else f" / ({' * '.join(bottoms)})"
+        if coefficient < 0:
+            return f"-{text}", SUM
+        return text, ATOM if not above and not bottoms else PRODUCT
+
+    def _element(self, element: t.Element) -> tuple[str, int]:
+        tensor, args = element.tensor, element.args
+        if isinstance(tensor, t.Array) and not args and tensor not in self.names.of:
+            return self._scalar(tensor.body)
+        if isinstance(tensor, t.Slope):
+            varied = [arg for arg, order in zip(args, tensor.orders) if order]
+            alone = (isinstance(x, Index) and sum(x in arg.free_indices for arg in args) == 1 for x in varied)
+            if all(alone) and tensor.field.free_indices.isdisjoint(varied):
+                text = self.scalar(tensor.field[args])
+                for arg, order in zip(args, tensor.orders):
+                    text = "diff(" * order + text + f", {self.index(arg)})" * order
+                return text, ATOM
+        return self.tensor(tensor, ATOM) + self._subscripts(args), ATOM
+
+
+def _is_delta(guard: t.Guard) -> bool:
+    return guard.body is t.ONE and len(guard.conditions) == 1 and guard.conditions[0].relation == "=="
+
+
+def _domains_of(declared: Any) -> list[Domain]:
+    if isinstance(declared, t.FunctionType):
+        return [domain for part in (*declared.parameters, declared.result) for domain in part.domains]
+    return [*declared.domains, declared.values]
+
+
+def _joined(parts: Iterable[tuple[bool | Fraction, str]]) -> str:
+    text = "".join(f" {'-' if negative else '+'} {part}" for negative, part in parts)
+    return ("-" if text[1] == "-" else "") + text[3:]
+
+
+def _filled(start: str, pieces: Sequence[str], indent: int) -> str:
+    lines = [start + "".join(pieces[:1])]
+    for piece in pieces[1:]:
+        if len(lines[-1]) + len(piece) >= _WIDTH:
+            lines.append(" " * indent + piece)
+        else:
+            lines[-1] += " " + piece
+    return "\n".join(lines)
+
+
+def _wrapped(statement: str) -> str:
+    """Breaks a long statement before its outermost plus and minus signs."""
+    if len(statement) < _WIDTH:
+        return "    " + statement
+    depth, breaks = 0, []
+    for position, character in enumerate(statement):
+        depth += (character == "(") - (character == ")") + 100 * ((character == "[") - (character == "]"))
+        if depth < 100 and statement[position : position + 3] in (" + ", " - "):
+            breaks.append((depth, position))
+    outermost = min((depth for depth, _ in breaks), default=0)
+    cuts = [-1, *(position for depth, position in breaks if depth == outermost), len(statement)]
+    return _filled("    ", [statement[a + 1 : b] for a, b in zip(cuts, cuts[1:])], 8)

@@ -1,0 +1,88 @@
+"""Checks that data have their declared symmetry. A gradient is simplified on that promise."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.ir.indices import Domain
+from combdiff.ir.symmetry import Move
+from combdiff.ir.terms import Variable
+
+SAMPLE = 64
+_BLOCK = 1 << 18
+
+
+def tolerance(dtype: Any) -> float:
+    """Relative to the size of the entries: far above rounding, and far below a wrong declaration."""
+    return 1e-3 if np.finfo(dtype).eps > 1e-10 else 1e-7
+
+
+class SymmetryCheck:
+    """Compares each of a fixed sample of entries, or all of them, with its images under the generators."""
+
+    def __init__(self, variable: Variable, shape: tuple[int, ...], dtype: Any, in_full: bool) -> None:
+        self.variable, self.shape, self.size = variable, shape, prod(shape)
+        self.tolerance = tolerance(dtype)
+        self.in_full = in_full and self.size > SAMPLE
+        sample = (
+            np.arange(self.size)
+            if self.size <= SAMPLE
+            else np.random.default_rng(0).integers(self.size, size=SAMPLE)
+        )
+        if self.size > SAMPLE and len(set(shape)) == 1:
+            # Hermitian and antisymmetric tensors constrain their diagonal, which a sample would miss.
+            sample[:4] = sample[:4] % shape[0] * ((self.size - 1) // max(shape[0] - 1, 1))
+        self.sample = self._pairs(sample)
+
+    def _pairs(self, flat: Any) -> list[tuple[Move, Any]]:
+        """For each generator, the flat positions of the entries and of their images, as two rows."""
+        if not self.shape:
+            return [(move, np.zeros((2, 1), int)) for move in self.variable.symmetry.generators]
+        own = np.unravel_index(flat, self.shape)
+        pairs = []
+        for move in self.variable.symmetry.generators:
+            image = [
+                own[slot - 1] if slot > 0 else _reflected(own[-slot - 1], domain, size)
+                for slot, domain, size in zip(move.slots, self.variable.domains, self.shape)
+            ]
+            pairs.append((move, np.stack([flat, np.ravel_multi_index(image, self.shape)])))
+        return pairs
+
+    def __call__(self, array: Any) -> None:
+        if not self.size:
+            return
+        self._compare(array, self.sample)
+        for start in range(0, self.size, _BLOCK) if self.in_full else ():
+            self._compare(array, self._pairs(np.arange(start, min(start + _BLOCK, self.size))))
+
+    def _compare(self, array: Any, pairs: list[tuple[Move, Any]]) -> None:
+        for move, places in pairs:
+            entries = (
+                array.take(places)
+                if array.flags.c_contiguous
+                else array[np.unravel_index(places, self.shape)]
+            )
+            own, image = entries[0], entries[1].conj() if move.conj else entries[1]
+            error = own + image if move.sign < 0 else own - image
+            if np.vdot(error, error).real > self.tolerance**2 * np.vdot(own, own).real:
+                self._examine(array, move, places, error)
+
+    def _examine(self, array: Any, move: Move, places: Any, error: Any) -> None:
+        """The sample may hold nothing but rounding noise, so the scale is taken from the whole array."""
+        worst = int(np.argmax(np.abs(error)))
+        flat = array.reshape(-1) if array.flags.c_contiguous else array.flat
+        largest = max(np.abs(flat[start : start + _BLOCK]).max() for start in range(0, self.size, _BLOCK))
+        if abs(error[worst]) > self.tolerance * largest:
+            name, (here, there) = self.variable.name, places[:, worst]
+            at = [", ".join(str(n) for n in np.unravel_index(place, self.shape)) for place in (here, there)]
+            image = f"{'-' * (move.sign < 0)}{'conj ' * move.conj}{name}[{at[1]}]"
+            raise CombdiffError(
+                f"`{name}` does not have its declared symmetry: {name}[{at[0]}] should equal {image}, "
+                f"but the entries are {flat[here]:.6g} and {flat[there]:.6g}"
+            )
+
+
+def _reflected(position: Any, domain: Domain, size: int) -> Any:
+    return size - 1 - position if domain.kind == "centered" else -position % size

@@ -1,0 +1,371 @@
+"""Polynomial arithmetic in normal form: tidying products, and bracketing or expanding sums."""
+
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+
+from combdiff.ir import facts
+from combdiff.ir.indices import Condition, Index, IndexExpr, canonical_axes, in_slots
+from combdiff.ir.node import Node, postorder
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    monomials,
+    polynomial_array,
+    polynomials_in,
+    primitive_of,
+    single,
+    to_term,
+    unnamed,
+)
+from combdiff.ir.symmetry import generated_by, identity
+from combdiff.ir.terms import Array, Named, Position, Scalar, Tensor
+from combdiff.simplify import budgets, scalars
+from combdiff.simplify.assumptions import Assumptions
+from combdiff.simplify.axes import (
+    canonical_array,
+    conjugated,
+    free_indices,
+    over,
+    read_at,
+    shifted,
+    symmetry_of,
+)
+from combdiff.simplify.collect import collect, merge_powers
+from combdiff.simplify.deltas import resolve_conditions
+from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.ordering import factor_key
+
+_DEEPEST_REREADING = 20
+_MOST_SPLIT_TERMS = 256
+
+
+class Algebra:
+    """With `expanding`, every polynomial is multiplied out, as `terms` and `equals` need.
+
+    Otherwise brackets stay, since they are more accurate, faster and easier to read, unless a trial
+    expansion turns out shorter.
+    """
+
+    def __init__(self, evaluate: Callable[[Scalar], Polynomial], expanding: bool) -> None:
+        self.evaluate = evaluate
+        self.expanding = expanding
+        self.egraph = EGraph()
+        self.assumptions = Assumptions(self.egraph)
+        self._finished: dict[Polynomial, Polynomial] = {}
+        self._sealed: dict[tuple[Polynomial, bool], Monomial] = {}
+        self._expansions: dict[Node, Polynomial | None] = {}
+        self._depth = 0
+
+    def forget(self) -> None:
+        """Drops what was simplified before an assumption was known."""
+        self._finished.clear()
+        self._sealed.clear()
+        self._expansions.clear()
+
+    def simplest(self, polynomial: Polynomial) -> Polynomial:
+        """Like terms collected. The free indices keep their names."""
+        term = over(free_indices(polynomial), polynomial)
+        return term.reopened(self.finish(term.body))
+
+    def as_product(self, polynomial: Polynomial) -> Polynomial:
+        """At most one monomial: a sum that does not collapse is bracketed."""
+        if len(polynomial) > 1:
+            polynomial = self.simplest(polynomial)
+        return polynomial if len(polynomial) < 2 else (self.seal(polynomial),)
+
+    def seal(self, polynomial: Polynomial, keep_phase: bool = False) -> Monomial:
+        """A number, or a number times one element of a tensor that has just the axes it needs."""
+        term = shifted(self.simplest(polynomial))
+        body = self.finish(term.body)
+        if len(free_indices(body)) < len(term.axes):
+            return self.seal(term.reopened(body), keep_phase)
+        if not body:
+            return Monomial(Fraction(0))
+        if len(body) == 1 and _is_element(body[0], keep_phase):
+            return term.reopened(body)[0]
+        if (body, keep_phase) not in self._sealed:
+            closed = canonical_array(
+                term._replace(body=body, args=term.axes), self.egraph, self.expanding, keep_phase
+            )
+            self._sealed[body, keep_phase] = closed
+        return term.reopened((self._sealed[body, keep_phase],))[0]
+
+    def array(self, axes: Sequence[Index], polynomial: Polynomial, permute: bool = False) -> Array:
+        """The array with these axes in this order. With `permute` its whole symmetry is looked for."""
+        term = over(axes, polynomial)
+        body = self.finish(term.body)
+        symmetry = symmetry_of(term.axes, body, self.egraph, permute)
+        if not symmetry.forces_real and (expanded := self._expanded(body)) not in (None, body):
+            assert expanded is not None
+            if symmetry_of(term.axes, expanded, self.egraph, permute=False).forces_real:
+                symmetry = generated_by([*symmetry.generators, identity(len(axes))._replace(conj=True)])
+        return Array(term.axes, to_term(body), symmetry)
+
+    def finish(self, body: Polynomial) -> Polynomial:
+        """The normal form of a polynomial whose free indices are canonical axes."""
+        if body not in self._finished:
+            best = self._collected(body)
+            if self.expanding:
+                expanded = self._expanded(best)
+                if expanded is None:
+                    budgets.ran_out("expanding products of sums")
+                best = self._assumed(best if expanded is None else expanded)
+            else:
+                best = self._shortest(best)
+            self._finished[body] = self._finished[best] = best
+        return self._finished[body]
+
+    def fully_expanded(self, body: Polynomial) -> Polynomial:
+        """Multiplied out as far as the budget allows, with no assumption applied."""
+        body = self._collected(body)
+        expanded = self._expanded(body)
+        return body if expanded is None else expanded
+
+    def _shortest(self, body: Polynomial) -> Polynomial:
+        worth_trying = len(body) > 1 or self.assumptions or any(_has_signed_symmetry(m) for m in body)
+        expanded = self._expanded(body) if worth_trying else None
+        candidates = [body, self._assumed(body)]
+        if expanded is not None and expanded != body:
+            assumed = self._assumed(expanded)
+            if len(assumed) < len(body) or _size(assumed) < _size(expanded):
+                candidates.append(assumed)
+        best = min(candidates[1:], key=_size)
+        shorter = len(best) < len(body) or (len(best) == len(body) and best != body)
+        return best if shorter else body
+
+    def _assumed(self, body: Polynomial) -> Polynomial:
+        for _ in range(budgets.ASSUMPTION_ROUNDS if self.assumptions else 0):
+            rewritten = self.assumptions.rewrite(body)
+            if rewritten is None:
+                return body
+            body = self._collected(rewritten)
+        if self.assumptions:
+            budgets.ran_out("applying assumptions")
+        return body
+
+    def _collected(self, body: Iterable[Monomial]) -> Polynomial:
+        collected = collect(self._tidied(body), self.egraph)
+        # Joining regions or merging factors can leave a dummy that nothing reads.
+        if any(_unused_dummies(monomial) for monomial in collected):
+            return collect(self._tidied(collected), self.egraph)
+        return collected
+
+    def _tidied(self, body: Iterable[Monomial]) -> list[Monomial]:
+        done, waiting = [], list(body)[::-1]
+        while waiting:
+            monomial = resolve_conditions(waiting.pop())
+            if monomial is None or not monomial.coefficient:
+                continue
+            monomial = merge_powers(monomial)
+            may_split = len(waiting) < _MOST_SPLIT_TERMS or monomial.conditions
+            rewritten = self._opened(monomial) if may_split else None
+            if rewritten is None:
+                rewritten = scalars.simplify_product(self, monomial)
+            if rewritten is None:
+                done.append(_with_sizes(_with_supports(monomial)))
+            else:
+                waiting += reversed(rewritten)
+        return done
+
+    def _opened(self, monomial: Monomial) -> Polynomial | None:
+        """Replaces one factor by its definition, where to compute the whole array would be wasteful or unsafe."""
+        for place, factor in enumerate(monomial.factors):
+            if factor.power == 1 and _must_distribute(factor, monomial):
+                return substitute_factor(monomial, place, self.definition(factor))
+            if _reads_a_part(factor) and self._depth < _DEEPEST_REREADING:
+                self._depth += 1
+                part = scalars.power(self, self.as_product(self.definition(factor)), Fraction(factor.power))
+                self._depth -= 1
+                if [f.tensor for m in part for f in m.factors] != [factor.tensor]:
+                    return substitute_factor(monomial, place, part)
+        return None
+
+    def definition(self, factor: Factor) -> Polynomial:
+        """What the element that `factor` reads is, before its power and conjugation."""
+        array = unnamed(factor.tensor)
+        assert isinstance(array, Array)
+        if isinstance(array.body, Position):
+            return position(factor.args[0])
+        parts = [read_at(polynomial, array.axes, factor.args) for polynomial in polynomials_in(array)]
+        primitive = primitive_of(array)
+        return parts[0] if primitive is None else scalars.applied(self, primitive, parts)
+
+    def _expanded(self, body: Polynomial) -> Polynomial | None:
+        """Multiplied out and collected, or None if that is over budget."""
+        tensors = [f.tensor for monomial in body for f in monomial.factors if _is_expandable(f)]
+        if not tensors:
+            return body
+        for node in postorder(tensors, lambda node: node not in self._expansions):
+            if isinstance(node, Tensor) and node not in self._expansions and _is_expandable(Factor(node)):
+                self._expansions[node] = None
+                self._expansions[node] = self._expansion_of(node)
+        return self._multiplied_out(body)
+
+    def _expansion_of(self, tensor: Tensor) -> Polynomial | None:
+        array, primitive = unnamed(tensor), primitive_of(tensor)
+        assert isinstance(array, Array)
+        if primitive is None or primitive.expansion is None:
+            return self._multiplied_out(monomials(array.body))
+        (argument,) = polynomials_in(array)
+        return self._expanded(self._collected(self.evaluate(primitive.expansion(to_term(argument)))))
+
+    def _multiplied_out(self, body: Polynomial) -> Polynomial | None:
+        most_terms = budgets.EXPANDED_TERMS if self.expanding else budgets.TRIAL_TERMS
+        most_factors = budgets.EXPANDED_FACTORS if self.expanding else budgets.TRIAL_FACTORS
+        result: list[Monomial] = []
+        for monomial in body:
+            places = [n for n, factor in enumerate(monomial.factors) if _is_expandable(factor)]
+            products = [monomial.without(*places)._replace(dummies=())]
+            for factor in (monomial.factors[place] for place in places):
+                array, expansion = unnamed(factor.tensor), self._expansions.get(factor.tensor)
+                if expansion is None or factor.power > most_factors:
+                    return None
+                assert isinstance(array, Array)
+                expansion = read_at(
+                    conjugated(expansion) if factor.conj else expansion, array.axes, factor.args
+                )
+                expansion = tuple(m.avoiding(monomial.dummies) for m in expansion)
+                for _ in range(int(factor.power)):
+                    if len(products) * len(expansion) > 10 * most_terms:
+                        return None
+                    products = _merged(a.times(b) for a in products for b in expansion)
+                    if len(products) > most_terms or any(len(m.factors) > most_factors for m in products):
+                        return None
+            kept_apart = (m.avoiding(monomial.dummies) for m in products)
+            result += (m._replace(dummies=m.dummies + monomial.dummies) for m in kept_apart)
+            if len(result) > max(most_terms, len(body)):
+                return None
+        return self._collected(result)
+
+
+def substitute_factor(monomial: Monomial, place: int, value: Polynomial) -> Polynomial:
+    """Puts `value` in place of a factor's power, keeping its conjugation."""
+    rest = monomial.without(place)._replace(dummies=())
+    value = conjugated(value) if monomial.factors[place].conj else value
+    products = (rest.times(m).avoiding(monomial.dummies) for m in value)
+    return tuple(m._replace(dummies=m.dummies + monomial.dummies) for m in products)
+
+
+def position(value: IndexExpr) -> Polynomial:
+    """An index expression as a number: a combination of coordinates and sizes."""
+    terms = [Monomial(Fraction(value.constant))] if value.constant else []
+    for atom, weight in value.terms:
+        if atom.free_indices or atom.order[0] == 2:
+            axes = canonical_axes([atom.domain])  # type: ignore[attr-defined]
+            array = Array(axes, Position(axes[0]))
+            terms.append(single(Factor(array, in_slots([atom], array.domains))).scaled(weight))
+        elif atom.domain.kind == "centered":  # type: ignore[attr-defined]
+            half = Fraction(weight, 2)
+            terms += [single(Factor(Array((), Position(atom * 2 + 1)))).scaled(half), Monomial(-half)]
+        else:
+            terms.append(single(Factor(Array((), Position(atom)))).scaled(weight))
+    return tuple(terms)
+
+
+def _merged(products: Iterable[Monomial]) -> list[Monomial]:
+    totals: dict[Monomial, Fraction] = {}
+    for product in map(merge_powers, products):
+        key = product.unscaled()._replace(factors=tuple(sorted(product.factors, key=factor_key)))
+        totals[key] = totals.get(key, 0) + product.coefficient
+    return [key.scaled(total) for key, total in totals.items() if total]
+
+
+def _size(polynomial: Polynomial) -> tuple[int, int]:
+    return len(polynomial), sum(
+        len(m.dummies) + sum(abs(int(f.power)) or 1 for f in m.factors) for m in polynomial
+    )
+
+
+def _is_element(monomial: Monomial, keep_phase: bool) -> bool:
+    if monomial.dummies or monomial.conditions or len(monomial.factors) > 1:
+        return False
+    if not monomial.factors:
+        return True
+    tensor, args, conj, power = monomial.factors[0]
+    if power != 1 or (keep_phase and (conj or monomial.coefficient < 0)):
+        return False
+    whole = all(isinstance(arg, Index) and arg.domain is domain for arg, domain in zip(args, tensor.domains))
+    return whole and len(set(args)) == len(args)
+
+
+def _is_expandable(factor: Factor) -> bool:
+    if factor.power.denominator != 1 or factor.power < 0:
+        return False
+    primitive = primitive_of(factor.tensor)
+    return (
+        polynomial_array(factor.tensor) is not None if primitive is None else primitive.expansion is not None
+    )
+
+
+@facts.bottom_up
+def _involves_signs(tensor: Tensor) -> bool:
+    own = any(move.sign < 0 for move in tensor.symmetry.generators)
+    return own or any(map(_involves_signs, facts.operands(tensor)))
+
+
+def _has_signed_symmetry(monomial: Monomial) -> bool:
+    """A single term can only become shorter by vanishing, and only a sign can make it vanish."""
+    return bool(monomial.dummies) and any(_involves_signs(factor.tensor) for factor in monomial.factors)
+
+
+def _ties_axes(monomial: Monomial) -> bool:
+    tied = [c for c in monomial.conditions if c.relation == "=="]
+    return len({index for c in tied for index in c.free_indices}.difference(monomial.dummies)) > 1
+
+
+def _must_distribute(factor: Factor, monomial: Monomial) -> bool:
+    array = polynomial_array(factor.tensor)
+    if array is None:
+        return False
+    terms = monomials(array.body)
+    if not terms or (len(terms) == 1 and not array.axes and not terms[0].factors and not terms[0].conditions):
+        return True
+    # A delta between axes would be stored as a dense matrix.
+    if (all if isinstance(factor.tensor, Named) else any)(map(_ties_axes, terms)):
+        return True
+    # Terms with different guards must each keep theirs, or a zero would meet an infinity.
+    shared = len(facts.support(array))
+    if all(len(facts.selectors(term)) > shared for term in terms):
+        return any(facts.is_singular(other) for other in monomial.factors if other is not factor)
+    return False
+
+
+def _reads_a_part(factor: Factor) -> bool:
+    tensor = factor.tensor
+    if not isinstance(tensor, Array) or not tensor.axes:
+        return False
+    if isinstance(tensor.body, Position):
+        return factor.args[0].terms != ((factor.args[0], 1),) and tensor.domains[0].kind != "periodic"
+    return len(factor.indices()) < tensor.rank
+
+
+def _with_supports(monomial: Monomial) -> Monomial:
+    """A product is zero wherever a factor is guarded away, whatever the other factors are there."""
+    conditions, factors = list(monomial.conditions), list(monomial.factors)
+    for factor in monomial.factors:
+        for selector in facts.at_subscripts(facts.support(factor.tensor), factor) if factor.power > 0 else ():
+            if isinstance(selector, Condition):
+                conditions.append(selector)
+            elif selector not in factors and any(
+                facts.is_singular(f) for f in monomial.factors if f is not factor
+            ):
+                factors.append(selector)
+    return monomial._replace(conditions=tuple(conditions), factors=tuple(factors))
+
+
+def _unused_dummies(monomial: Monomial) -> list[Index]:
+    used = set(monomial.indices()) if monomial.dummies else ()
+    return [d for d in monomial.dummies if d not in used and d.domain.kind != "continuous"]
+
+
+def _with_sizes(monomial: Monomial) -> Monomial:
+    """A sum over an index that nothing reads is a multiplication by its domain's size."""
+    for dummy in _unused_dummies(monomial):
+        domain = dummy.domain
+        size = domain.fixed_size
+        scale = single(Factor(Array((), Position(domain.size)))) if size is None else Monomial(Fraction(size))
+        monomial = merge_powers(
+            monomial._replace(dummies=tuple(d for d in monomial.dummies if d is not dummy)).times(scale)
+        )
+    return monomial

@@ -1,0 +1,161 @@
+"""Applies identities of the inputs. The e-graph matches them modulo symmetry, and Python substitutes."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+
+from combdiff.ir.indices import Index, equal_in, fresh_axes, index_values
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial
+from combdiff.ir.terms import Inverse
+from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.ordering import monomial_key
+
+_MOST_REPEATS = 8
+
+_RELATIONS = """
+(relation Has (i64 i64 i64 Term))
+(rule ((Has term place sign (Neg f))) ((Has term place (- 0 sign) f)))
+(relation Summed (i64 i64 i64))
+"""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """`pattern`, with coefficient one, equals `replacement` for all values of its free indices."""
+
+    pattern: Monomial
+    replacement: Polynomial
+
+
+def oriented(left: Polynomial, difference: Polynomial) -> Identity | None:
+    """The identity `difference = 0`, solved for its largest term. Between equals the left side wins."""
+    free = {index for monomial in difference for index in monomial.free_indices()}
+    on_left = {monomial.unscaled() for monomial in left}
+    usable = [
+        m
+        for m in difference
+        if m.factors and not m.conditions and free <= set(m.free_indices())
+        if all(isinstance(arg, Index) or not arg.free_indices for factor in m.factors for arg in factor.args)
+    ]
+    if not usable:
+        return None
+    pattern = max(usable, key=lambda m: (len(_repeated(m).factors), m.unscaled() in on_left, monomial_key(m)))
+    rest = tuple(m.scaled(-1 / pattern.coefficient) for m in difference if m is not pattern)
+    return Identity(_repeated(pattern.unscaled()), rest)
+
+
+def _inverse_identities(inverse: Inverse) -> list[Identity]:
+    *batch, row, column, inner = fresh_axes((*inverse.domains, inverse.domains[-1]))
+    delta = Monomial(conditions=(equal_in(row.domain, row, column),))
+    return [
+        Identity(
+            Monomial(
+                delta.coefficient,
+                (Factor(a, (*batch, row, inner)), Factor(b, (*batch, inner, column))),
+                (inner,),
+            ),
+            (delta,),
+        )
+        for a, b in ((inverse, inverse.matrix), (inverse.matrix, inverse))
+    ]
+
+
+def _repeated(monomial: Monomial) -> Monomial:
+    """With x^2 written x * x, so that part of a power can match."""
+    factors: list[Factor] = []
+    for factor in monomial.factors:
+        small = factor.power.denominator == 1 and 0 < factor.power <= _MOST_REPEATS
+        factors += [factor._replace(power=1)] * int(factor.power) if small else [factor]
+    return monomial._replace(factors=tuple(factors))
+
+
+class Assumptions:
+    def __init__(self, egraph: EGraph) -> None:
+        self._egraph = egraph
+        self._identities: list[Identity] = []
+        self._relations: dict[Identity, str] = {}
+        self._inverses: set[Inverse] = set()
+
+    def __bool__(self) -> bool:
+        return bool(self._identities)
+
+    def add(self, identity: Identity) -> None:
+        conjugate = Identity(identity.pattern.conjugate(), tuple(m.conjugate() for m in identity.replacement))
+        self._identities += dict.fromkeys([identity, conjugate])
+
+    def add_inverse(self, inverse: Inverse) -> None:
+        if inverse.width == 1 and inverse not in self._inverses:
+            self._inverses.add(inverse)
+            for identity in _inverse_identities(inverse):
+                self.add(identity)
+
+    def rewrite(self, polynomial: Polynomial) -> Polynomial | None:
+        """Applies one identity to each term that has a match. Returns None if none has."""
+        terms = [_repeated(monomial) for monomial in polynomial]
+        possible = [
+            (number, identity)
+            for number, term in enumerate(terms)
+            for identity in self._identities
+            if not Counter(f.tensor for f in identity.pattern.factors)
+            - Counter(f.tensor for f in term.factors)
+        ]
+        if not possible:
+            return None
+        identities = list(dict.fromkeys(identity for _, identity in possible))
+        relations = [self._relation(identity) for identity in identities]
+        facts = [fact for number in dict(possible) for fact in self._facts(number, terms[number])]
+        rewritten: dict[int, Polynomial] = {}
+        for identity, matches in zip(identities, self._egraph.query(facts, relations)):
+            for number, *match in matches:
+                if number not in rewritten:
+                    rewritten[number] = self._substituted(terms[number], identity, match)
+        if not rewritten:
+            return None
+        return tuple(m for number, term in enumerate(polynomial) for m in rewritten.get(number, (term,)))
+
+    def _facts(self, number: int, term: Monomial) -> list[str]:
+        facts = [f"(Has {number} {place} 1 {self._egraph.factor(f)})" for place, f in enumerate(term.factors)]
+        for dummy in term.dummies:
+            # Only a sum over the whole of every axis that it subscripts can be a pattern's sum.
+            slots = [
+                arg is dummy and domain is dummy.domain
+                for factor in term.factors
+                for arg, domain in zip(factor.args, factor.tensor.domains)
+                if dummy in arg.free_indices
+            ]
+            if all(slots) and not any(dummy in c.free_indices for c in term.conditions):
+                facts.append(f"(Summed {number} {self._egraph.subscript(dummy)} {len(slots)})")
+        return facts
+
+    def _relation(self, identity: Identity) -> str:
+        """The relation of matches: the term, the sign, each factor's place, and each index's code."""
+        if identity in self._relations:
+            return self._relations[identity]
+        name, pattern = f"Match{len(self._relations)}", identity.pattern
+        variables = {index: f"i{n}" for n, index in enumerate(pattern.indices())}
+        places = [f"place{n}" for n in range(len(pattern.factors))]
+        premises, sign = [f"(!= {a} {b})" for a, b in combinations(places, 2)], "1"
+        for n, factor in enumerate(pattern.factors):
+            args = [variables[a] if isinstance(a, Index) else self._egraph.subscript(a) for a in factor.args]
+            premises.append(f"(Has term place{n} sign{n} {self._egraph.application(factor, args)})")
+            sign = f"(* {sign} sign{n})"
+        for dummy in pattern.dummies:
+            uses = sum(factor.args.count(dummy) for factor in pattern.factors)
+            premises.append(f"(Summed term {variables[dummy]} {uses})")
+        columns = ["term", sign, *places, *variables.values()]
+        declaration = f"(relation {name} ({'i64 ' * len(columns)}))"
+        rule = f"(rule ({' '.join(premises)}) (({name} {' '.join(columns)})))"
+        self._egraph.run([declaration, rule] if self._relations else [_RELATIONS, declaration, rule])
+        self._relations[identity] = name
+        return name
+
+    def _substituted(self, term: Monomial, identity: Identity, match: list[int]) -> Polynomial:
+        pattern, count = identity.pattern, len(identity.pattern.factors)
+        sign, places, codes = match[0], match[1 : 1 + count], match[1 + count :]
+        found = dict(zip(pattern.indices(), (self._egraph.subscripts[code] for code in codes)))
+        summed = [found.pop(dummy) for dummy in pattern.dummies]
+        rest = term.without(*places).scaled(sign)._replace(dummies=())
+        dummies = tuple(dummy for dummy in term.dummies if dummy not in summed)
+        values = index_values(found, found.values())
+        products = (rest.times(m.substitute(values).avoiding(dummies)) for m in identity.replacement)
+        return tuple(m._replace(dummies=m.dummies + dummies) for m in products)

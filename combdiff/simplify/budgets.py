@@ -1,0 +1,23 @@
+"""Where simplification stops. Running out of a budget never makes a result wrong, only longer."""
+
+import warnings
+
+from combdiff.errors import CombdiffWarning
+
+EXPANDED_TERMS = 20_000  # of one polynomial, in `terms` and `equals`
+EXPANDED_FACTORS = 200
+TRIAL_TERMS = 64  # of an expansion that is tried in case it is shorter
+TRIAL_FACTORS = 16
+INLINED_FACTORS = 12  # of an intermediate that is folded into its reader
+LABELLINGS = 2_000  # tried for one monomial
+CHANGES_OF_VARIABLE = 200
+SATURATION_ROUNDS = 100
+ASSUMPTION_ROUNDS = 50
+PASSES = 4
+
+
+def ran_out(budget: str) -> None:
+    message = (
+        f"simplification reached its budget for {budget}: the result is correct, but may not be the shortest"
+    )
+    warnings.warn(message, CombdiffWarning, stacklevel=2)

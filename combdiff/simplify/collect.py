@@ -1,0 +1,90 @@
+"""Adds up like terms. Python proposes which terms are alike, and the e-graph proves it."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, is_indicator
+from combdiff.ir.terms import IMAGINARY
+from combdiff.simplify.deltas import join_regions, resolve_conditions
+from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.labelling import propose
+from combdiff.simplify.ordering import monomial_key
+
+_CLAIMS_AT_ONCE = 500
+_REMEMBERED = 100_000
+
+# Monomials with coefficient one, and their proven canonical forms. Zero has coefficient zero.
+_canonical: dict[Monomial, Monomial] = {}
+
+
+def merge_powers(monomial: Monomial) -> Monomial:
+    """x * x is x^2, x / x is 1, and 1j * 1j is -1."""
+    powers: dict[Factor, int | Fraction] = {}
+    coefficient, turns = monomial.coefficient, 0
+    for tensor, args, conj, power in monomial.factors:
+        if tensor is IMAGINARY and power.denominator == 1:
+            turns += int(-power if conj else power)
+        else:
+            base = Factor(tensor, args, conj)
+            powers[base] = powers.get(base, 0) + power
+    factors = [
+        base if power == 1 or (power > 0 and is_indicator(base.tensor)) else base._replace(power=exact(power))
+        for base, power in powers.items()
+        if power
+    ]
+    if turns % 2:
+        factors.insert(0, Factor(IMAGINARY))
+    return Monomial(-coefficient if turns % 4 > 1 else coefficient, tuple(factors), *monomial[2:])
+
+
+def collect(polynomial: Iterable[Monomial], egraph: EGraph) -> Polynomial:
+    """The canonical form of a polynomial whose free indices are canonical axes."""
+    return collect_each([polynomial], egraph)[0]
+
+
+def collect_each(polynomials: Sequence[Iterable[Monomial]], egraph: EGraph) -> list[Polynomial]:
+    resolved = [
+        [m for m in map(resolve_conditions, polynomial) if m is not None] for polynomial in polynomials
+    ]
+    forms = _canonical_forms([m.unscaled() for polynomial in resolved for m in polynomial], egraph)
+    results = []
+    for polynomial in resolved:
+        totals: dict[Monomial, Fraction] = {}
+        for monomial in polynomial:
+            form = forms[monomial.unscaled()]
+            key = form.unscaled()
+            totals[key] = totals.get(key, 0) + form.coefficient * monomial.coefficient
+        keys = sorted((key for key, total in totals.items() if total), key=monomial_key)
+        result = tuple(key._replace(coefficient=totals[key]) for key in keys)
+        joined = join_regions(result)
+        results.append(result if joined is None else collect(joined, egraph))
+    return results
+
+
+def _canonical_forms(monomials: list[Monomial], egraph: EGraph) -> dict[Monomial, Monomial]:
+    forms: dict[Monomial, Monomial] = {}
+    claims = []
+    for monomial in dict.fromkeys(monomials):
+        if (known := _canonical.get(monomial)) is not None:
+            forms[monomial] = known
+            continue
+        proposal = propose(monomial)
+        forms[monomial] = proposal.renamed
+        if proposal.sign != 1 or proposal.least != proposal.renamed:
+            claims.append((monomial, proposal))
+    for start in range(0, len(claims), _CLAIMS_AT_ONCE):
+        batch = claims[start : start + _CLAIMS_AT_ONCE]
+        proofs = egraph.signs_between([(proposal.renamed, proposal.least) for _, proposal in batch])
+        for (monomial, proposal), signs in zip(batch, proofs):
+            if (proposal.sign or -1) in signs:
+                forms[monomial] = proposal.least.scaled(proposal.sign)
+    # A symmetry can show that two factors of one monomial are the same.
+    merged = {m: merge_powers(form) for m, form in forms.items() if form.coefficient}
+    merged = {m: form for m, form in merged.items() if len(form.factors) < len(forms[m].factors)}
+    if merged:
+        again = _canonical_forms([form.unscaled() for form in merged.values()], egraph)
+        forms |= {m: again[form.unscaled()].scaled(form.coefficient) for m, form in merged.items()}
+    if len(_canonical) > _REMEMBERED:
+        _canonical.clear()
+    _canonical.update(forms)
+    return forms

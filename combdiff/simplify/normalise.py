@@ -1,0 +1,346 @@
+"""Brings terms to normal form, bottom up, and decides which intermediates keep a tensor of their own."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from combdiff.errors import CombdiffError
+from combdiff.ir import facts, node
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Condition, Index, IndexExpr, fresh_axes
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials, polynomial_array, single
+from combdiff.ir.primitives import PRIMITIVES
+from combdiff.simplify import budgets, scalars
+from combdiff.simplify.algebra import Algebra, position
+from combdiff.simplify.assumptions import oriented
+from combdiff.simplify.axes import conjugated, over, read_at, scaled
+from combdiff.simplify.slopes import slope_of_tensor
+
+_SMALL_PRODUCT = 4
+
+
+class Form(NamedTuple):
+    """What to put for an element of a tensor."""
+
+    axes: tuple[Index, ...]
+    body: Polynomial
+
+
+def simplify(definition: Definition, assume: bool = True, expanding: bool = False) -> Definition:
+    """Assumptions hold only at the point of evaluation, so what is still to be differentiated must not use them."""
+    if assume and definition.assumptions:
+        sides = tuple(
+            (simplify_tensor(left), simplify_tensor(right)) for left, right in definition.assumptions
+        )
+        definition = replace(definition, assumptions=sides)
+    for _ in range(budgets.PASSES):
+        normaliser = Normaliser(definition.outputs, definition.labels, expanding)
+        for left, right in definition.assumptions if assume else ():
+            normaliser.assume(left, right)
+        outputs = tuple(normaliser.output(output) for output in definition.outputs)
+        settled = outputs == definition.outputs or expanding or not _has_needless_intermediate(outputs)
+        definition = replace(definition.with_outputs(outputs), labels=normaliser.labels_in(outputs))
+        if settled:
+            break
+    return definition
+
+
+def simplify_tensor(tensor: t.Tensor) -> t.Tensor:
+    return simplify(Definition("", (), tensor)).outputs[0]
+
+
+def _has_needless_intermediate(outputs: Sequence[t.Tensor]) -> bool:
+    """Merging terms can leave a shared array with one reader, which another pass would fold it into."""
+    tensors = facts.tensors_in(outputs)
+    readers = Counter(operand for tensor in tensors for operand in facts.operands(tensor))
+    return any(
+        len(monomials(factor.tensor.body)) == 1 or len(monomial.factors) == 1
+        for tensor in tensors
+        if polynomial_array(tensor) is tensor
+        for monomial in facts.monomials_in(tensor)
+        for factor in monomial.factors
+        if factor.power == 1 and readers[factor.tensor] == 1
+        if isinstance(factor.tensor, t.Array) and polynomial_array(factor.tensor) is not None
+    )
+
+
+class Normaliser:
+    def __init__(self, outputs: Sequence[t.Tensor], labels: Sequence[t.Named], expanding: bool) -> None:
+        self.algebra = Algebra(self.scalar, expanding)
+        self._polynomials: dict[node.Node, Polynomial] = {}
+        self._forms: dict[node.Node, Form] = {}
+        self._given_labels = labels
+        self._hinted = {label.value for label in labels if label.weak}
+        self._labels: dict[tuple[t.Tensor, int | Fraction], t.Named] = {}
+        self._readers: Counter[node.Node] = Counter(outputs)
+        self._counted: set[node.Node] = set()
+        self._count_readers(outputs)
+
+    def _count_readers(self, roots: Sequence[node.Node]) -> None:
+        for parent in node.postorder(roots, lambda term: term not in self._counted):
+            if parent not in self._counted and not isinstance(parent, t.Element):
+                self._readers.update(c.tensor if isinstance(c, t.Element) else c for c in parent.children)
+            self._counted.add(parent)
+
+    def scalar(self, term: t.Scalar) -> Polynomial:
+        self._visit(term)
+        return self._polynomials[term]
+
+    def form(self, tensor: t.Tensor) -> Form:
+        self._visit(tensor)
+        return self._forms[tensor]
+
+    def output(self, tensor: t.Tensor) -> t.Tensor:
+        axes, body = self.form(tensor)
+        outer = _outer_indices(tensor)
+        array = self.algebra.array((*outer, *axes), body)
+        inner = fresh_axes(tensor.domains)
+        return t.Array(inner, array[(*outer, *inner)]) if outer else array
+
+    def assume(self, left: t.Tensor, right: t.Tensor) -> None:
+        axes = (*_outer_indices(left, right), *fresh_axes(left.domains))
+        sides = [self.scalar(side[axes[len(axes) - side.rank :]]) for side in (left, right)]
+        bodies = [over(axes, polynomial).body for polynomial in (sides[0], sides[0] + scaled(sides[1], -1))]
+        first, difference = (self.algebra.fully_expanded(body) for body in bodies)
+        if difference:
+            identity = oriented(first, difference)
+            if identity is None:
+                raise CombdiffError(
+                    "an `assume` needs a term that has all its free indices as plain subscripts"
+                )
+            self.algebra.assumptions.add(identity)
+        self.algebra.forget()
+        self._polynomials.clear()
+        self._forms.clear()
+
+    def labels_in(self, outputs: Sequence[t.Tensor]) -> tuple[t.Named, ...]:
+        for label in self._given_labels if not self.algebra.expanding else ():
+            if not label.weak:
+                self.form(label)
+            elif label.value in self._forms:
+                body = self._forms[label.value].body
+                product = self.algebra.as_product(body)
+                if len(product) == 1 and len(product[0].factors) == 1 and not product[0].dummies:
+                    tensor = product[0].factors[0].tensor
+                    if isinstance(tensor, t.Array) and polynomial_array(tensor) is not None:
+                        self._labels.setdefault((tensor, 1), t.Named(label.name, tensor, True))
+        present = set(facts.tensors_in(outputs))
+        return tuple(label for (tensor, _), label in self._labels.items() if tensor in present)
+
+    def _visit(self, root: node.Node) -> None:
+        def is_new(term: node.Node) -> bool:
+            return (
+                isinstance(term, t.Scalar | t.Tensor)
+                and term not in self._polynomials
+                and term not in self._forms
+            )
+
+        for term in node.postorder([root], lambda term: is_new(term) and not isinstance(term, t.Root)):
+            if isinstance(term, t.Scalar) and is_new(term):
+                self._polynomials[term] = self._scalar(term)
+            elif isinstance(term, t.Tensor) and is_new(term):
+                self._forms[term] = self._tensor(term)
+
+    def _scalar(self, term: t.Scalar) -> Polynomial:
+        known, algebra = self._polynomials, self.algebra
+        match term:
+            case t.Const():
+                return (Monomial(term.value),) if term.value else ()
+            case t.Position():
+                return position(term.value)
+            case t.Element():
+                axes, body = self._forms[term.tensor]
+                return read_at(body, axes, term.args)
+            case t.Add():
+                return tuple(monomial for part in term.terms for monomial in known[part])
+            case t.Mul():
+                return self._product([known[factor] for factor in term.factors])
+            case t.Power():
+                return scalars.power(algebra, known[term.base], term.exponent)
+            case t.Conj():
+                return conjugated(known[term.value])
+            case t.Apply():
+                return scalars.applied(algebra, PRIMITIVES[term.name], [known[arg] for arg in term.args])
+            case t.Sum():
+                return self._restricted(known[term.body], term.indices, ())
+            case t.Guard():
+                return self._restricted(known[term.body], (), term.conditions)
+        raise TypeError(term)
+
+    def _product(self, factors: list[Polynomial]) -> Polynomial:
+        if not all(factors):
+            return ()
+        scale, rest = Fraction(1), []
+        for factor in factors:
+            if all(not m.factors and not m.dummies and not m.conditions for m in factor):
+                scale *= sum(m.coefficient for m in factor)
+            else:
+                rest.append(factor)
+        if not scale:
+            return ()
+        if len(rest) == 1 and (abs(scale) == 1 or not scalars.is_difference(rest[0])):
+            return scaled(rest[0], scale)
+        product = Monomial(scale)
+        for factor in map(self.algebra.as_product, rest):
+            if not factor:
+                return ()
+            product = product.times(factor[0])
+        return (product,)
+
+    def _restricted(
+        self, body: Polynomial, indices: tuple[Index, ...], conditions: tuple[Condition, ...]
+    ) -> Polynomial:
+        if indices and scalars.is_difference(body):
+            body = self.algebra.as_product(body)
+        taken = [*indices, *(index for condition in conditions for index in condition.free_indices)]
+        return tuple(
+            m._replace(dummies=m.dummies + indices, conditions=m.conditions + conditions)
+            for m in (monomial.avoiding(taken) for monomial in body)
+        )
+
+    def _tensor(self, tensor: t.Tensor) -> Form:
+        match tensor:
+            case t.Array():
+                return self._array(tensor)
+            case t.Named():
+                return self._named(tensor)
+            case t.Inverse() | t.Determinant():
+                return self._matrix_function(tensor)
+            case t.Slope():
+                return self._slope(tensor)
+            case t.Call():
+                outer = _outer_indices(tensor)
+                args = tuple(self._whole(arg, outer) for arg in tensor.args)
+                return _element(t.Call(tensor.function, args, tensor.batch + len(outer)), outer)
+            case t.Root():
+                return self._root(tensor)
+        return _element(tensor, ())
+
+    def _array(self, array: t.Array) -> Form:
+        body, shared = self._polynomials[array.body], self._readers[array] > 1
+        if (
+            not shared
+            and array not in self._hinted
+            and all(len(m.factors) <= budgets.INLINED_FACTORS for m in body)
+        ):
+            return Form(array.axes, body)
+        body = self.algebra.simplest(body)
+        if len(body) > 1:
+            keep = shared or any(len(m.factors) > budgets.INLINED_FACTORS for m in body)
+        else:
+            keep = bool(body) and _is_worth_keeping(body[0], shared)
+        return Form(array.axes, (self.algebra.seal(body),) if keep else body)
+
+    def _named(self, named: t.Named) -> Form:
+        axes, body = self._forms[named.value]
+        body = self.algebra.simplest(body)
+        if self.algebra.expanding or not body:
+            return Form(axes, body)
+        outer = _outer_indices(named)
+        first = body[0]
+        if len(body) == 1 and len(first.factors) <= 1 and not first.dummies and not first.conditions:
+            factor = first.factors[0] if first.factors else None
+            if factor is None or (isinstance(factor.tensor, t.Variable | t.Named) and factor.power == 1):
+                return Form(axes, body)
+            if factor.power == 1 and polynomial_array(factor.tensor) is not None:
+                inside = self.algebra.definition(factor)
+                body = scaled(conjugated(inside) if factor.conj else inside, first.coefficient)
+            elif (
+                first.coefficient == 1
+                and not factor.conj
+                and Counter(factor.args) == Counter((*outer, *axes))
+            ):
+                # The simplifier must see that `h` is `tanh(u)`, since the derivative has tanh(u) in it.
+                label = t.Named(named.name, self.algebra.array((*outer, *axes), body))
+                self._labels.setdefault((factor.tensor, factor.power), label)
+                return Form(axes, body)
+        return _element(t.Named(named.name, self.algebra.array((*outer, *axes), body, permute=True)), outer)
+
+    def _whole(self, tensor: t.Tensor, outer: Sequence[Index] = ()) -> t.Tensor:
+        """The normal form as one closed tensor, with the `outer` indices as leading axes."""
+        axes, body = self._forms[tensor]
+        array = self.algebra.array((*outer, *axes), body, permute=True)
+        if isinstance(array.body, t.Element) and array.body.args == array.axes:
+            return array.body.tensor if array.body.tensor.domains == array.domains else array
+        return array
+
+    def _matrix_function(self, term: t.Inverse | t.Determinant) -> Form:
+        outer = _outer_indices(term)
+        matrix, swapped, conj = self._whole(term.matrix, outer), False, False
+        width = term.width if isinstance(term, t.Inverse) else 1
+        axes = fresh_axes(matrix.domains)
+        transposed = (*axes[: -2 * width], *axes[-width:], *axes[-2 * width : -width])
+        # A matrix, its transpose and their conjugates share one factorisation.
+        sealed = self.algebra.seal(self.scalar(matrix[axes]))
+        if sealed.coefficient == 1 and sealed.factors and sealed.factors[0].args in (axes, transposed):
+            factor = sealed.factors[0]
+            if factor.tensor.domains == matrix.domains:
+                matrix, swapped, conj = factor.tensor, factor.args != axes, factor.conj
+        if isinstance(term, t.Determinant):
+            if conj and term.logarithm:
+                matrix, conj = self._whole(term.matrix, outer), False
+            result = single(Factor(t.Determinant(matrix, term.logarithm), axes[:-2]))
+            axes = axes[:-2]
+        elif isinstance(matrix, t.Inverse) and matrix.width == width:
+            result = single(Factor(matrix.matrix, transposed if swapped else axes))
+        else:
+            self.algebra.assumptions.add_inverse(inverse := t.Inverse(matrix, width))
+            result = single(Factor(inverse, transposed if swapped else axes))
+        body = read_at((result.conjugate() if conj else result,), axes[: len(outer)], outer)
+        return Form(axes[len(outer) :], body)
+
+    def _slope(self, slope: t.Slope) -> Form:
+        outer = _outer_indices(slope)
+        field, orders = self._whole(slope.field, outer), (0,) * len(outer) + slope.orders
+        if isinstance(field, t.Slope):
+            return _element(t.Slope(field.field, tuple(a + b for a, b in zip(orders, field.orders))), outer)
+        axes = fresh_axes(field.domains)
+        axis = next(n for n, order in enumerate(orders) if order)
+        once = slope_of_tensor(field, axis, axes)
+        if once is None:
+            return _element(t.Slope(field, orders), outer)
+        rest = tuple(order - (n == axis) for n, order in enumerate(orders))
+        result = t.Slope(t.Array(axes, once), rest) if any(rest) else t.Array(axes, once)
+        inner = axes[len(outer) :]
+        return Form(inner, self.scalar(result[(*outer, *inner)]))
+
+    def _root(self, root: t.Root) -> Form:
+        """The unknown gets a canonical name. With one root for each outer index, all are solved at once."""
+        outer, axes = _outer_indices(root), fresh_axes(root.domains)
+        stacked = t.TensorType(tuple(index.domain for index in (*outer, *axes)))
+        others = [*root.free_variables, *(inner.unknown for inner in node.find([root.residual], t.Root))]
+        unknown = t.Variable("y", stacked, min([0, *(getattr(other, "serial", 0) for other in others)]) - 1)
+        parts = [root.residual, root.step, root.start]
+        if unknown is not root.unknown:
+            parts[:2] = node.replace(parts[:2], {root.unknown: t.Array(axes, unknown[(*outer, *axes)])})
+        self._count_readers(parts)
+        for part in parts:
+            self.form(part)
+        return _element(t.Root(unknown, *(self._whole(part, outer) for part in parts)), outer)
+
+
+def _outer_indices(*tensors: t.Tensor) -> list[Index]:
+    """The indices of enclosing sums that a tensor depends on. They become its leading axes."""
+    return sorted(
+        {index for tensor in tensors for index in tensor.free_indices}, key=lambda i: (i.serial, i.order)
+    )
+
+
+def _element(tensor: t.Tensor, outer: Iterable[IndexExpr]) -> Form:
+    outer = tuple(outer)
+    axes = fresh_axes(tensor.domains[len(outer) :])
+    return Form(axes, (single(Factor(tensor, (*outer, *axes))),))
+
+
+def _is_worth_keeping(monomial: Monomial, shared: bool) -> bool:
+    """Whether a product stays an array of its own, rather than joining each product that reads it."""
+    if len(monomial.factors) > budgets.INLINED_FACTORS:
+        return True
+    nonlinear = any(facts.is_transcendental(factor.tensor) for factor in monomial.factors)
+    if not shared:
+        return nonlinear and bool(monomial.dummies)
+    arrays = sum(bool(factor.args) for factor in monomial.factors)
+    return bool(monomial.dummies) or len(monomial.factors) > _SMALL_PRODUCT or (nonlinear and arrays > 1)

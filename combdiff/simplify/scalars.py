@@ -1,0 +1,332 @@
+"""The algebra of powers and elementwise functions, applied only where it holds for the types."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+from math import floor
+from typing import TYPE_CHECKING
+
+from combdiff.errors import CombdiffError
+from combdiff.ir.facts import is_nonnegative
+from combdiff.ir.indices import Index, canonical_axes, in_slots
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    exact,
+    is_indicator,
+    polynomials_in,
+    primitive_of,
+    single,
+)
+from combdiff.ir.primitives import PRIMITIVES, Primitive, apply
+from combdiff.ir.symmetry import NO_SYMMETRY, Move, swap
+from combdiff.ir.terms import IMAGINARY, Array, Const
+from combdiff.simplify.axes import conjugated, free_indices, has_complex_factor, over, read_at, scaled
+
+if TYPE_CHECKING:
+    from combdiff.simplify.algebra import Algebra
+
+_MOST_BITS = 100_000
+_ONE: Polynomial = (Monomial(),)
+_ABS, _EXP, _IM, _RE = (PRIMITIVES[name] for name in ("abs", "exp", "im", "re"))
+
+
+def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
+    if exponent in (0, 1):
+        return base if exponent else _ONE
+    base = algebra.simplest(base)
+    if not base:
+        return () if exponent > 0 else (_number_power(Fraction(0), exponent),)
+    monomial, whole = base[0], exponent.denominator == 1
+    selects = monomial.conditions or any(is_indicator(factor.tensor) for factor in monomial.factors)
+    if len(base) > 1 or monomial.dummies or (selects and exponent < 0):
+        monomial = algebra.seal(base, keep_phase=not whole)
+    elif not whole and not _roots_distribute(monomial):
+        monomial = algebra.seal(base, keep_phase=True)
+    result = _number_power(monomial.coefficient, exponent)._replace(conditions=monomial.conditions)
+    for factor in monomial.factors:
+        raised: Polynomial = (single(factor._replace(power=exact(factor.power * exponent))),)
+        if not whole and factor.power % 2 == 0 and not is_nonnegative(factor.tensor):
+            size = applied(algebra, _ABS, [(single(factor._replace(power=1)),)])
+            raised = power(algebra, size, factor.power * exponent)
+        if not raised:
+            return ()
+        result = result.times(raised[0])
+    return (result,)
+
+
+def _roots_distribute(monomial: Monomial) -> bool:
+    """(a b)^p is a^p b^p when no phase can wrap round and no two signs can cancel."""
+    if not monomial.factors:
+        return True
+    if monomial.coefficient < 0 or has_complex_factor((monomial,)):
+        return False
+    return len(monomial.factors) == 1 or all(
+        f.power % 2 != 1 or is_nonnegative(f.tensor) for f in monomial.factors
+    )
+
+
+def _number_power(base: Fraction, exponent: Fraction) -> Monomial:
+    """Exact: a rational number times roots of primes."""
+    if base == 1:
+        return Monomial()
+    if (
+        base != -1
+        and abs(exponent) * max(base.numerator.bit_length(), base.denominator.bit_length()) > _MOST_BITS
+    ):
+        raise CombdiffError(f"a constant raised to the power {exponent} has too many digits")
+    if base and exponent.denominator == 1:
+        return Monomial(base ** int(exponent))
+    if base <= 0:
+        return single(Factor(Array((), Const(base)), power=exact(exponent)))
+    coefficient, factors = Fraction(1), []
+    for prime, multiplicity in _factorised(base).items():
+        whole, part = divmod(multiplicity * exponent, 1)
+        coefficient *= Fraction(prime) ** whole
+        factors += [Factor(Array((), Const(Fraction(prime))), power=part)] if part else []
+    return Monomial(coefficient, tuple(factors))
+
+
+def _factorised(number: Fraction) -> dict[int, int]:
+    """By small primes. What remains counts as one."""
+    found: dict[int, int] = defaultdict(int)
+    for value, step in ((number.numerator, 1), (number.denominator, -1)):
+        for divisor in range(2, min(value, 200) + 1):
+            while value % divisor == 0:
+                value //= divisor
+                found[divisor] += step
+        if value > 1:
+            found[value] += step
+    return found
+
+
+def applied(algebra: Algebra, primitive: Primitive, args: Sequence[Polynomial]) -> Polynomial:
+    if primitive.name == "abs2":
+        value = algebra.simplest(args[0])
+        value = (algebra.seal(value),) if len(value) > 1 or (value and value[0].dummies) else value
+        return tuple(monomial.times(monomial.conjugate()) for monomial in value)
+    if primitive in (_RE, _IM):
+        value = algebra.simplest(args[0])
+        parts = (algebra.seal(value),) if is_difference(value) else value
+        return tuple(m for monomial in parts for m in _component(algebra, primitive, monomial))
+    sealed = [algebra.seal(arg) for arg in args]
+    if primitive.name == "power" and not sealed[1].factors:
+        return power(algebra, args[0], sealed[1].coefficient)
+    if len(sealed) == 1:
+        known = _special_value(algebra, primitive, sealed[0])
+        return _unary(primitive, sealed[0]) if known is None else known
+    values = [(monomial,) for monomial in sealed]
+    if any(arg is not index for m in sealed for f in m.factors for arg, index in zip(f.args, f.indices())):
+        # Each argument was shifted by itself, but they share their axes.
+        values = [algebra.simplest(arg) for arg in args]
+    indices = free_indices(tuple(monomial for value in values for monomial in value))
+    parts_of = [algebra.array(indices, value) for value in values]
+    array = Array(parts_of[0].axes, apply(primitive.name, *(part.body for part in parts_of)))
+    return (single(Factor(array, tuple(indices))),)
+
+
+def is_difference(polynomial: Polynomial) -> bool:
+    """It subtracts plain values, which is exact when they are close, and no longer so once distributed."""
+    plain = [m for m in polynomial if not m.dummies and sum(abs(f.power) for f in m.factors) <= 1]
+    return len({m.coefficient > 0 for m in plain if not m.conditions}) == 2
+
+
+def _component(algebra: Algebra, part: Primitive, monomial: Monomial) -> Polynomial:
+    """The real or imaginary part of a product, with its real factors outside."""
+    if Factor(IMAGINARY) in monomial.factors:
+        rest = monomial.without(monomial.factors.index(Factor(IMAGINARY)))
+        return _component(algebra, _IM, rest.scaled(-1)) if part is _RE else _component(algebra, _RE, rest)
+    dummies = set(monomial.dummies)
+    inner = [f for f in monomial.factors if f.tensor.is_complex or not dummies.isdisjoint(f.indices())]
+    guards = tuple(c for c in monomial.conditions if not dummies.isdisjoint(c.free_indices))
+    inside = Monomial(Fraction(1), tuple(inner), monomial.dummies, guards)
+    sealed = algebra.seal((inside,)) if has_complex_factor((inside,)) else inside
+    if not has_complex_factor((sealed,)):
+        return (monomial,) if part is _RE else ()
+    outer = tuple(f for f in monomial.factors if f not in inner)
+    outside = Monomial(
+        monomial.coefficient, outer, (), tuple(c for c in monomial.conditions if c not in guards)
+    )
+    factor = sealed.factors[0]
+    if Move(tuple(range(1, len(factor.args) + 1)), -1, True) in factor.tensor.symmetry:
+        return () if part is _RE else (monomial.times(single(Factor(IMAGINARY, conj=True))),)
+    unit = _unary(part, sealed.unscaled())
+    return tuple(outside.times(m).scaled(sealed.coefficient) for m in unit)
+
+
+def argument_of(factor: Factor) -> Polynomial:
+    """What a primitive of one argument is applied to."""
+    array = factor.tensor
+    assert isinstance(array, Array)
+    return read_at(polynomials_in(array)[0], array.axes, factor.args)
+
+
+def _special_value(algebra: Algebra, primitive: Primitive, value: Monomial) -> Polynomial | None:
+    name, scale = primitive.name, value.coefficient
+    if not value.factors:
+        exact_values: dict[str, int | Fraction | None] = {
+            "positive": scale > 0,
+            "step": scale > 0,
+            "nonnegative": scale >= 0,
+            "nonzero": scale != 0,
+            "iszero": scale == 0,
+            "abs": abs(scale),
+            "relu": max(scale, Fraction(0)),
+            "sign": (scale > 0) - (scale < 0),
+            "log": 0 if scale == 1 else None,
+        }
+        number = exact_values.get(name, None if scale else primitive.at_zero)
+        return None if number is None else (Monomial(Fraction(number)),) if number else ()
+    (factor,) = value.factors
+    inner = primitive_of(factor.tensor)
+    if name in ("abs", "relu") and is_nonnegative(factor.tensor):
+        return (value.unscaled().scaled(abs(scale)),) if name == "abs" or scale > 0 else ()
+    if abs(scale) != 1 and (name in ("abs", "relu") or primitive.jumps):
+        unit = _unary(primitive, value.scaled(1 / abs(scale)))
+        return unit if primitive.jumps else scaled(unit, abs(scale))
+    if name == "log" and inner is _EXP and scale == 1 and not factor.tensor.is_complex:
+        return argument_of(factor)
+    if name == "exp" and inner is PRIMITIVES["log"] and not factor.conj:
+        return power(algebra, argument_of(factor), scale)
+    return None
+
+
+def _unary(primitive: Primitive, value: Monomial) -> Polynomial:
+    """f(c T) as an element of the array f(|c| T), with sign and conjugation outside where f allows."""
+    if not value.factors:
+        sign = primitive.parity if primitive.parity and value.coefficient < 0 else 1
+        number = Const(abs(value.coefficient) if primitive.parity else value.coefficient)
+        return (single(Factor(Array((), apply(primitive.name, number)))).scaled(sign),)
+    scale, (tensor, args, conj, _) = value.coefficient, value.factors[0]
+    sign = 1
+    if scale < 0 and primitive.parity:
+        scale, sign = -scale, primitive.parity
+    elif scale < 0 and (move := _sign_change(value.factors[0], primitive)) is not None:
+        scale, args, conj = -scale, in_slots(move.apply(args), tensor.domains), conj != move.conj
+    inner_conj = conj and primitive.branch_cut
+
+    def inherited(move: Move) -> Move | None:
+        if (move.conj and primitive.branch_cut) or (move.sign < 0 and not primitive.parity):
+            return None
+        flips = move.conj and primitive is _IM
+        kept = (primitive.parity if move.sign < 0 else 1) * (-1 if flips else 1)
+        return Move(move.slots, kept, move.conj and not primitive.real_valued)
+
+    axes = canonical_axes(tensor.domains)
+    body = apply(primitive.name, Monomial(scale, (Factor(tensor, axes, inner_conj),)).term())
+    array = Array(axes, body, tensor.symmetry.transformed(inherited) if tensor.symmetry else NO_SYMMETRY)
+    sign *= -1 if conj and primitive is _IM else 1
+    return (single(Factor(array, args, conj and not inner_conj and array.is_complex)).scaled(sign),)
+
+
+def _sign_change(factor: Factor, primitive: Primitive) -> Move | None:
+    symmetry = factor.tensor.symmetry
+    swaps = [swap(symmetry.rank, *pair, sign) for axes, sign in symmetry.blocks for pair in pairwise(axes)]
+    moves = [*symmetry.cosets, *swaps] if symmetry else []
+    return next((m for m in moves if m.sign < 0 and not (m.conj and primitive.branch_cut)), None)
+
+
+def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
+    """One step on a product whose equal factors are merged, or None if there is nothing to do."""
+    exponentials: dict[frozenset[Index], list[int]] = defaultdict(list)
+    for place, factor in enumerate(monomial.factors):
+        tensor = factor.tensor
+        if not isinstance(tensor, Array):
+            continue
+        primitive = primitive_of(tensor)
+        if (
+            isinstance(tensor.body, Const)
+            and not tensor.axes
+            and tensor.body.value > 0
+            and floor(factor.power)
+        ):
+            return _replaced(monomial, [place], (_number_power(tensor.body.value, Fraction(factor.power)),))
+        if primitive is _ABS and factor.power % 2 == 0:
+            square = applied(algebra, PRIMITIVES["abs2"], [argument_of(factor)])
+            return _replaced(monomial, [place], power(algebra, square, Fraction(factor.power, 2)))
+        if (
+            primitive is _ABS
+            and factor.power >= 1
+            and (partner := _sign_beside(monomial, factor)) is not None
+        ):
+            value = argument_of(factor)
+            value = conjugated(value) if monomial.factors[partner].conj else value
+            lower = single(factor._replace(power=factor.power - 1))
+            return _replaced(monomial, [place, partner], tuple(m.times(lower) for m in value))
+        if primitive is _EXP and (factor.power.denominator == 1 or not tensor.is_complex):
+            exponentials[frozenset(factor.indices())].append(place)
+    for places in exponentials.values():
+        factors = [monomial.factors[place] for place in places]
+        if len(factors) > 1 or (algebra.expanding and factors[0].power != 1):
+            parts = [
+                scaled(conjugated(argument_of(f)) if f.conj else argument_of(f), f.power) for f in factors
+            ]
+            total = tuple(m for part in parts for m in _unbracketed(algebra, part))
+            return _replaced(monomial, places, applied(algebra, _EXP, [total]))
+    return _absorbed_sum(algebra, monomial)
+
+
+def _unbracketed(algebra: Algebra, argument: Polynomial) -> Polynomial:
+    (monomial,) = argument
+    if (
+        not monomial.factors
+        or not isinstance(monomial.factors[0].tensor, Array)
+        or not _is_sum(monomial.factors[0])
+    ):
+        return argument
+    inside = algebra.definition(monomial.factors[0])
+    return scaled(conjugated(inside) if monomial.factors[0].conj else inside, monomial.coefficient)
+
+
+def _is_sum(factor: Factor) -> bool:
+    tensor = factor.tensor
+    return isinstance(tensor, Array) and primitive_of(tensor) is None and bool(polynomials_in(tensor))
+
+
+def _sign_beside(monomial: Monomial, size: Factor) -> int | None:
+    for place, factor in enumerate(monomial.factors):
+        if primitive_of(factor.tensor) is PRIMITIVES["sign"] and factor.power == 1:
+            if argument_of(factor) == argument_of(size):
+                return place
+    return None
+
+
+def _absorbed_sum(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
+    """A sum written out in a product, beside a root or a negative power of that same sum, joins it."""
+    closed = {f.tensor for f in monomial.factors if _is_sum(f) and (f.power < 0 or f.power.denominator != 1)}
+    if not closed or not monomial.dummies or monomial.conditions:
+        return None
+    for dummies, places in _components(monomial):
+        part = Monomial(Fraction(1), tuple(monomial.factors[place] for place in places), dummies)
+        if any(factor.tensor in closed for factor in part.factors):
+            continue
+        sealed = algebra.seal(over(part.free_indices(), (part,)).body)
+        if sealed.factors and sealed.factors[0].tensor in closed:
+            rest = monomial._replace(dummies=tuple(d for d in monomial.dummies if d not in dummies))
+            return _replaced(rest, places, (algebra.seal((part,)),))
+    return None
+
+
+def _components(monomial: Monomial) -> list[tuple[tuple[Index, ...], list[int]]]:
+    """The groups of dummies that factors join, each with the places of its factors."""
+    groups = [({dummy}, list[int]()) for dummy in monomial.dummies]
+    for place, factor in enumerate(monomial.factors):
+        touched = [group for group in groups if not group[0].isdisjoint(factor.indices())]
+        if touched:
+            groups = [group for group in groups if group not in touched]
+            groups.append(
+                ({d for group in touched for d in group[0]}, [place, *(p for g in touched for p in g[1])])
+            )
+    return [
+        (tuple(d for d in monomial.dummies if d in members), places) for members, places in groups if places
+    ]
+
+
+def _replaced(monomial: Monomial, places: Sequence[int], value: Polynomial) -> Polynomial:
+    rest = monomial.without(*places)._replace(dummies=())
+    products = (rest.times(m).avoiding(monomial.dummies) for m in value)
+    return tuple(m._replace(dummies=m.dummies + monomial.dummies) for m in products)
