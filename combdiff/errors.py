@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -45,3 +47,14 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     names = sorted(known)
     close = [other for other in names if other.lower() == name.lower()] or get_close_matches(name, names, 1)
     return f"; did you mean `{close[0]}`?" if close else ""
+
+
+def optional(module: str, extra: str) -> Any:
+    """Imports a package that combdiff does not require."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise CombdiffError(
+            f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
+            f"install it with `pip install 'combdiff[{extra}]'`"
+        ) from None
