@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from os import PathLike
-from pathlib import Path
 
 from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.files import read_text
+from combdiff.frontend.parser import MOST_BYTES
 from combdiff.frontend.program import read_program
 from combdiff.functions import Function
 
@@ -45,8 +46,4 @@ def loads(text: str, file: str = "<text>") -> Program:
 
 def load(path: str | PathLike[str]) -> Program:
     """Compiles a `.cd` file."""
-    try:
-        text = Path(path).read_text("utf-8-sig")
-    except (OSError, ValueError) as error:
-        raise CombdiffError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
-    return loads(text, str(path))
+    return loads(read_text(path, MOST_BYTES), str(path))

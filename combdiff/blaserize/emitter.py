@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from combdiff.blaserize import kernels, special_functions
 from combdiff.blaserize.plan import Step, names_in
 from combdiff.blaserize.values import (
@@ -313,6 +315,4 @@ def _sign(value: Value) -> int:
 
 def _takes_out(call: str) -> bool:
     function = call.partition("(")[0]
-    return call.endswith(")") and isinstance(
-        getattr(kernels.np, function.removeprefix("np."), None), kernels.np.ufunc
-    )
+    return call.endswith(")") and isinstance(getattr(np, function.removeprefix("np."), None), np.ufunc)

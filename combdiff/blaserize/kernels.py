@@ -57,7 +57,7 @@ class Factorised:
         if matrix.ndim == 2 and matrix.size:
             from scipy.linalg import get_lapack_funcs
 
-            self.lapack = lambda name, *arrays: get_lapack_funcs([name], [matrix, *arrays])[0]
+            self.lapack = lambda name, *arrays: get_lapack_funcs(name, [matrix, *arrays])
             # LAPACK is column-major, so it sees the transpose.
             self.lu, self.pivots, self.zero_pivot = self.lapack("getrf")(matrix.T)
 
@@ -108,10 +108,10 @@ def newton(residual: Any, step: Any, start: Any) -> Any:
             for halvings in range(40):
                 trial = y - change * 0.5**halvings
                 trial_error = np.linalg.norm(np.ravel(residual(trial)))
-                if halvings == 0 and np.all(np.abs(change) <= tolerance * np.abs(y)):
-                    # Near a pole the step is small too, but it does not bring the residual down to nothing.
-                    if trial_error <= 0.3 * error or error <= tolerance * max(first_error, 1):
-                        return trial if trial_error <= error else y
+                is_small = halvings == 0 and np.all(np.abs(change) <= tolerance * np.abs(y))
+                # Near a pole the step is small too, but it does not bring the residual down to nothing.
+                if is_small and (trial_error <= 0.3 * error or error <= tolerance * max(first_error, 1)):
+                    return trial if trial_error <= error else y
                 if trial_error < error:
                     break
             else:

@@ -191,7 +191,7 @@ def _matmul(
         _as_matrices(emitter, second[0], lead, inner, second[1]),
     )
     axes = (*lead, *first[1], *second[1])
-    code = "mixed_matmul({}, {})".format(*codes) if is_mixed else " @ ".join(codes)
+    code = "mixed_matmul({}, {})".format(*codes) if is_mixed else "{} @ {}".format(*codes)
     if not lead and not is_mixed and len(inner) == 1 and len(small.axes) == 1 and len(big.axes) == 2:
         code = f"{big.code} @ {small.code}" if layout.summed_is_last else f"{small.code} @ {big.code}"
     elif len(first[1]) != 1 or len(second[1]) != 1:

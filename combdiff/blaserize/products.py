@@ -63,8 +63,8 @@ def lower_monomial(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis])
     spanned = [axis for axis in axes if places[axis.label] is axis.label]
     dummies = [emitter.axis(dummy) for dummy in monomial.dummies]
     region = Region(emitter, lowering.stored, [*spanned, *dummies], conditions, lowering.requirements)
-    value = _Product(lowering, region, monomial, region.axes_in(places.values())).value()
-    return Term(value, tuple(places.values()), region)
+    product = _Product(lowering, region, monomial, region.axes_in(places.values())).value()
+    return Term(product, tuple(places.values()), region)
 
 
 class _Product:
@@ -129,7 +129,7 @@ class _Product:
         emitter, power = self.emitter, Fraction(factor.power)
         if power.denominator == 1 and base.code != "1" and abs(power) <= 64:
             return replace(
-                self._whole_power(base.bare(), int(power)), conj=base.conj, scale=base.scale**power
+                self._whole_power(base.bare(), int(power)), conj=base.conj, scale=base.scale ** int(power)
             )
         base = emitter.settled(base)
         if factor.tensor.is_complex and not base.is_complex:

@@ -81,8 +81,9 @@ def subscript_code(code: str, parts: Sequence[str]) -> str:
     return f"{code}[{', '.join(kept)}]" if kept else code
 
 
-def number_code(value: Fraction | int) -> str:
+def number_code(number: Fraction | int) -> str:
     """A Python number, which takes on the precision of the array it meets."""
+    value = Fraction(number)
     if value.denominator == 1 and abs(value) < 2**31:
         return str(value)
     try:

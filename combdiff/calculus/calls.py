@@ -162,9 +162,9 @@ def _check_tensor(function: Definition, parameter: t.Variable, argument: t.Tenso
         raise CombdiffError(
             f"{where} is {describe_shape(parameter)}, but its argument is {describe_shape(argument)}"
         )
-    if argument.is_complex and not parameter.is_complex:
-        if not _provably_equal(argument, elementwise(t.Scalar.conj, argument)):
-            raise CombdiffError(f"{where} is real, but its argument is complex")
+    must_be_real = argument.is_complex and not parameter.is_complex
+    if must_be_real and not _provably_equal(argument, elementwise(t.Scalar.conj, argument)):
+        raise CombdiffError(f"{where} is real, but its argument is complex")
     # A derivative was simplified under the declared symmetry. Any other body holds for all arguments.
     for move in parameter.symmetry.generators if function.origin else ():
         if move not in argument.symmetry and not _provably_equal(argument, moved(argument, move)):

@@ -56,7 +56,7 @@ class _Rewriter:
             raise CombdiffError(
                 f"bind `{term.function.name}` to a function before its derivative is discretised"
             )
-        new = term.with_children(self.done.__getitem__)
+        new: Any = term.with_children(self.done.__getitem__)
         match term:
             case t.Array():
                 return t.Array(new.axes, new.body, NO_SYMMETRY)
@@ -73,7 +73,7 @@ class _Rewriter:
                 )
             case t.Position() if isinstance(term.value, Index) and term.value.domain in self.grids:
                 grid = self.grids[term.value.domain]
-                return grid.start + grid.spacing * new
+                return grid.start + grid.spacing * t.Position(new.value)
             case t.Element():
                 return self._element(term, new.tensor)
             case t.Guard():

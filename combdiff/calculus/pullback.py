@@ -101,7 +101,7 @@ def jacobian(output: Tensor, variable: Tensor) -> Tensor:
 def solve_linearised(residual: Tensor, unknown: t.Variable, right: Tensor, transposed: bool) -> Tensor:
     """J⁻¹ right or J⁻ᵀ right, for the Jacobian J of the residual. Where J is diagonal, nothing is inverted."""
     matrix, rank = simplify_tensor(jacobian(residual, unknown)), unknown.rank
-    closed = matrix.body.tensor if matrix.free_indices else matrix  # type: ignore[attr-defined]
+    closed = node.find([matrix], t.Array)[-2 if matrix.free_indices else -1]
     rows, columns = closed.axes[closed.rank - 2 * rank :][:rank], closed.axes[closed.rank - rank :]
     diagonal = [equal_in(i.domain, i, j) in facts.support(closed) for i, j in zip(rows, columns)]
     own = fresh_axes(unknown.domains)

@@ -11,6 +11,7 @@ from combdiff.calculus.operators import OPERATORS
 from combdiff.calculus.pullback import placeholder
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.frontend import builtins, literals
+from combdiff.frontend.binding import Binding
 from combdiff.frontend.builtins import FUNCTIONS, Value, as_scalar, as_tensor, elementwise
 from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.parser import Syntax
@@ -19,13 +20,10 @@ from combdiff.frontend.subscripts import Subscripts
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result
-from combdiff.ir.indices import Condition, Domain, Index
+from combdiff.ir.indices import Domain, Index
 
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
-_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
-
-# One comparison: its two sides and its relation.
-Test = tuple[Syntax, str, Syntax]
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
 class Elaborator:
@@ -38,9 +36,7 @@ class Elaborator:
         self.scope = Scope()
         self.subscripts = Subscripts(declarations, self.scope)
         self.assumptions: list[tuple[t.Tensor, t.Tensor]] = []
-        self.inlined: list[Definition] = []
-        # Domains that earlier readings of a binder settled, by its position in the text.
-        self.decided: dict[int, Domain] = {}
+        self.binding = Binding(self.subscripts, self.value)
 
     def definition(self, name: str, header: Syntax | None, body: Syntax) -> Definition:
         parameters = self._parameters(header, t.Variable) if header else ()
@@ -52,7 +48,9 @@ class Elaborator:
         with self.source.blaming(body):
             result = _result(value)
         known = {*parameters}
-        assumptions = self.assumptions + [pair for callee in self.inlined for pair in callee.assumptions]
+        assumptions = self.assumptions + [
+            pair for callee in self.scope.inlined for pair in callee.assumptions
+        ]
         return Definition(
             name,
             parameters,
@@ -62,11 +60,15 @@ class Elaborator:
                 for p in dict.fromkeys(assumptions)
                 if all(not s.free_indices and s.free_variables <= known for s in p)
             ),
-            tuple(dict.fromkeys(requirements + [c for callee in self.inlined for c in callee.requirements])),
-            tuple(label for callee in self.inlined for label in callee.labels),
             tuple(
                 dict.fromkeys(
-                    [*self.subscripts.letters, *(x for callee in self.inlined for x in callee.letters)]
+                    requirements + [c for callee in self.scope.inlined for c in callee.requirements]
+                )
+            ),
+            tuple(label for callee in self.scope.inlined for label in callee.labels),
+            tuple(
+                dict.fromkeys(
+                    [*self.subscripts.letters, *(x for callee in self.scope.inlined for x in callee.letters)]
                 )
             ),
             tuple(self.declarations.types.items()),
@@ -111,9 +113,9 @@ class Elaborator:
 
     def _name(self, syntax: Syntax, name: Token) -> Value:
         meaning = self.scope.names.get(name)
-        if isinstance(meaning, Binder) or (meaning is None and name in self.subscripts.domains):
-            if meaning is not None or name not in self.definitions:
-                return t.Position(self.subscripts.expression(syntax))
+        is_size = meaning is None and name in self.subscripts.domains and name not in self.definitions
+        if isinstance(meaning, Binder) or is_size:
+            return t.Position(self.subscripts.expression(syntax))
         if meaning is not None:
             is_entry = isinstance(meaning, t.Tensor) and meaning.type.values is not None and not meaning.rank
             return t.Position(self.subscripts.expression(syntax)) if is_entry else meaning
@@ -153,7 +155,7 @@ class Elaborator:
 
         def product() -> Value:
             return elementwise(
-                lambda *xs: build.multiply(x if o == "*" else x**-1 for o, x in zip(operators, xs)), *values
+                lambda *xs: build.multiply(x**-1 if o == "/" else x for o, x in zip(operators, xs)), *values
             )
 
         for operator, part in zip(rest[::2], rest[1::2]):
@@ -164,6 +166,11 @@ class Elaborator:
             else:
                 operators.append(operator)
                 values.append(self.value(part))
+                ranks = [getattr(value, "rank", 0) for value in values]
+                if operator not in "*/" and ranks[-1] and any(ranks[:-1]):
+                    raise self.source.error(
+                        f"`{operator}` between tensors is ambiguous; write `@` or `*`", operator
+                    )
         return values[0] if len(values) == 1 else product()
 
     def _unary(self, _: Syntax, sign: Token, operand: Syntax) -> Value:
@@ -171,6 +178,13 @@ class Elaborator:
 
     def _power(self, _: Syntax, base: Syntax, exponent: Syntax) -> Value:
         return elementwise(build.raised, self.value(base), self.value(exponent))
+
+    def _superscript(self, _: Syntax, base: Syntax, digits: Token) -> Value:
+        value, exponent = self.value(base), int(digits[:9].translate(_SUPERSCRIPTS))
+        if getattr(value, "rank", 0) or len(digits) > 9:
+            hint = f"write `^{exponent}` for each element's power, or use `@` and `inv`"
+            raise self.source.error(f"`{digits}` on a tensor is ambiguous; {hint}", digits)
+        return as_scalar(value) ** exponent
 
     def _adjoint(self, _: Syntax, operand: Syntax) -> Value:
         return build.adjoint(as_tensor(self.value(operand)))
@@ -197,9 +211,9 @@ class Elaborator:
         elif declared is not None:
             raise self.source.error("only a literal array is given a type; others are inferred", written)
         else:
-            value = self._bind("array", binders.children, None, body) if binders else self.value(body)
-            if isinstance(value, t.Scalar) and build.rational_value(value) is not None:
-                value = t.Const(build.rational_value(value))
+            value = self.binding.bind("array", binders.children, None, body) if binders else self.value(body)
+            if isinstance(value, t.Scalar) and (number := build.rational_value(value)) is not None:
+                value = t.Const(number)
             elif isinstance(value, t.Scalar) or (isinstance(value, t.Tensor) and value.type.values is None):
                 value = t.Named(str(name), as_tensor(value))
         self.scope.names[str(name)] = value
@@ -234,7 +248,7 @@ class Elaborator:
         if body is not None or guard is not None:
             if name not in ("sum", "array") or body is None:
                 raise CombdiffError("indices and a `:` belong in `sum(i: ...)` or `array(i: ...)`")
-            return self._bind(name, written, guard, body)
+            return self.binding.bind(name, written, guard, body)
         shadow = self.scope.names.get(name) if name else None
         is_builtin = name not in self.definitions and not isinstance(shadow, Definition | t.Unknown)
         if is_builtin and name in _SPECIAL_FORMS:
@@ -267,8 +281,8 @@ class Elaborator:
         return self._inline(builtins.as_function(found), arguments)
 
     def _inline(self, function: Definition, arguments: Sequence[calls.Argument]) -> Value:
-        self.inlined.append(calls.call(function, arguments))
-        return self.inlined[-1].result
+        self.scope.inlined.append(calls.call(function, arguments))
+        return self.scope.inlined[-1].result
 
     def _special_form(self, name: str, syntax: Syntax, written: list[Any]) -> Value:
         if name in OPERATORS and written:
@@ -291,7 +305,7 @@ class Elaborator:
             if written[0].data not in ("name", "number"):
                 raise CombdiffError("`eye` takes the name of a domain")
             return build.eye(self.subscripts.domain(written[0].children[0]))
-        return self._where(*written) if name == "where" else self._diff(*written)
+        return self.binding.where(*written) if name == "where" else self._diff(*written)
 
     def _diff(self, body: Syntax, along: Syntax) -> Value:
         value, index = self._converted(as_scalar, body), self.subscripts.expression(along)
@@ -300,84 +314,6 @@ class Elaborator:
         ):
             raise self.source.error("`diff` needs an index over a domain that is declared continuous", along)
         return t.Slope(t.Array((index,), value), (1,))[index]
-
-    def _where(self, test: Any, then: Syntax, otherwise: Syntax) -> Value:
-        tests = self._tests(test.children if test.data == "conjunction" else [test])
-        # The other branch is taken where one test fails and all before it hold.
-        failures = [
-            [*tests[:n], (left, _OPPOSITE[relation], right)]
-            for n, (left, relation, right) in enumerate(tests)
-        ]
-        branches = [self._only_if(tests, then), *(self._only_if(failure, otherwise) for failure in failures)]
-        return elementwise(lambda *terms: build.add(terms), *branches)
-
-    def _tests(self, comparisons: Sequence[Any]) -> list[Test]:
-        for comparison in comparisons:
-            if comparison.data != "comparison":
-                raise self.source.error("expected a comparison, such as `i < j`", comparison)
-        chains = [comparison.children for comparison in comparisons]
-        return [(c[n - 1], str(c[n]), c[n + 1]) for c in chains for n in range(1, len(c), 2)]
-
-    def _only_if(self, tests: Sequence[Test], body: Syntax) -> Value:
-        mark = len(self.scope.obligations)
-        value = self.value(body)
-        conditions: list[Condition] = []
-        indicators: list[Value] = []
-        for left, relation, right in tests:
-            if self.subscripts.is_expression(left) and self.subscripts.is_expression(right):
-                conditions.append(self.subscripts.comparison(left, relation, right))
-            else:
-                sides = self.value(left), self.value(right)
-                indicators.append(elementwise(lambda a, b, r=relation: builtins.indicator(a, r, b), *sides))
-        self.scope.guard_since(mark, tuple(conditions))
-        with self.source.blaming(body):
-            return elementwise(lambda *xs: build.guard(conditions, build.multiply(xs)), *indicators, value)
-
-    def _bind(self, kind: str, written: Sequence[Any], guard: Any, body: Syntax) -> Value:
-        binders = self._binders(written)
-        marks = len(self.scope.obligations), len(self.inlined)
-        with self.scope.nested({binder.name: binder for binder in binders}):
-            value = self._only_if(self._tests(guard.children) if guard else [], body)
-        for binder, syntax in zip(binders, written):
-            domain = binder.likeliest_domain()
-            if domain is not None:
-                self.decided[syntax.meta.start_pos] = domain
-            elif not any(
-                other.index is None for other in self.scope.names.values() if isinstance(other, Binder)
-            ):
-                message = f"nothing tells the domain of `{binder.name}`; write `{binder.name} in N`"
-                raise self.source.error(message, syntax)
-            else:
-                self._wait_for_outer_binders()
-        if any(binder.was_guessed or binder.index is None for binder in binders):
-            if all(syntax.meta.start_pos in self.decided for syntax in written):
-                del self.scope.obligations[marks[0] :], self.inlined[marks[1] :]
-                return self._bind(kind, written, guard, body)
-        indices = tuple(binder.get() for binder in binders)
-        if kind == "sum":
-            return elementwise(lambda x: build.contract(indices, x), value)
-        inner = as_tensor(value)
-        rest = build.tabulate(inner.domains, lambda *axes: inner[axes] if axes else as_scalar(value))
-        return t.Array(indices + rest.axes, rest.body)
-
-    def _wait_for_outer_binders(self) -> None:
-        for other in self.scope.names.values():
-            if isinstance(other, Binder) and other.index is None:
-                other.was_guessed = True
-
-    def _binders(self, written: Sequence[Any]) -> list[Binder]:
-        binders: list[Binder] = []
-        for syntax in written:
-            if syntax.data not in ("name", "ranged"):
-                raise self.source.error("expected the name of an index, such as `i` or `b in B`", syntax)
-            binder = Binder(str(syntax.children[0]), is_declared=syntax.data == "ranged")
-            if any(binder.name == other.name for other in binders):
-                raise self.source.error(f"the index `{binder.name}` is listed twice", syntax)
-            domain = self.subscripts.domain(syntax.children[1]) if binder.is_declared else None
-            if domain := domain or self.decided.get(syntax.meta.start_pos):
-                binder.decide(domain)
-            binders.append(binder)
-        return binders
 
 
 def _result(value: Value) -> Result:

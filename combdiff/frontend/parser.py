@@ -1,8 +1,8 @@
 """Program text to a syntax tree, and positions in it."""
 
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,10 +10,20 @@ from typing import Any, TypeAlias
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from combdiff.errors import CombdiffError, Place
+from combdiff.files import with_plain_line_ends
 
 Syntax: TypeAlias = Tree[Any]
 
+MOST_BYTES = 16 * 2**20
 MOST_NESTING = 160
+
+# What pasting from a paper brings. Each stands for one character, so that columns stay right.
+_PASTED = str.maketrans(
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("†′’‘ʹʼ´", "'")
+    | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff\x1a", " ")
+    | {"∕": "/", "∗": "*"}
+)
 
 _TOKEN_NAMES = {"NAME": "a name", "NUMBER": "a number", "$END": "the end of the text"}
 _CLOSERS = {"RPAR": "`)`", "RSQB": "`]`", "SEMICOLON": "`;`", "COLON": "`:`", "EQUAL": "`=`", "COMMA": "`,`"}
@@ -29,16 +39,20 @@ def _parser() -> Lark:
     return Lark(grammar.read_text("utf-8"), parser="lalr", start="program", propagate_positions=True)
 
 
-@dataclass(frozen=True)
 class Source:
-    text: str
-    file: str = "<text>"
+    def __init__(self, text: str, file: str = "<text>") -> None:
+        if len(text) > MOST_BYTES:
+            raise CombdiffError(f"{file} is larger than the limit of {MOST_BYTES // 2**20} MiB")
+        self.text = unicodedata.normalize("NFC", with_plain_line_ends(text.removeprefix("\ufeff")))
+        self.file = file
+        self._lines = self.text.split("\n")
 
     def parse(self) -> Syntax:
         try:
-            tree = _parser().parse(self.text)
+            tree = _parser().parse(self.text.translate(_PASTED))
         except UnexpectedCharacters as error:
-            message = f"unexpected character `{error.char}` (U+{ord(error.char):04X})"
+            name = f"U+{ord(error.char):04X} {unicodedata.name(error.char, '')}".strip()
+            message = f"unexpected character {f'`{error.char}` ' * error.char.isprintable()}({name})"
             raise CombdiffError(message, self._place(error.line, error.column)) from None
         except UnexpectedToken as error:
             raise self._unexpected(error) from None
@@ -65,8 +79,7 @@ class Source:
         return " ".join(self.text[tree.meta.start_pos : tree.meta.end_pos].split())
 
     def _place(self, line: int, column: int) -> Place:
-        lines = self.text.split("\n")
-        return Place(self.file, line, column, lines[line - 1] if line <= len(lines) else "")
+        return Place(self.file, line, column, self._lines[line - 1] if line <= len(self._lines) else "")
 
     def _unexpected(self, error: UnexpectedToken) -> CombdiffError:
         token, accepted = error.token, error.accepts or error.expected

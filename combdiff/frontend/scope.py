@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from combdiff.errors import CombdiffError
+from combdiff.ir.definition import Definition
 from combdiff.ir.indices import NEVER, Condition, Domain, Index, fresh
 from combdiff.ir.ranges import implies
 
@@ -61,6 +62,8 @@ class Scope:
     def __init__(self) -> None:
         self.names: ChainMap[str, Any] = ChainMap()
         self.obligations: list[Obligation] = []
+        # The calls made so far, which bring their assumptions and requirements with them.
+        self.inlined: list[Definition] = []
 
     @contextmanager
     def nested(self, names: dict[str, Any]) -> Iterator[None]:

@@ -1,12 +1,13 @@
 """Index expressions and conditions: in subscripts, guards and `delta`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 from combdiff.errors import did_you_mean
 from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.parser import Syntax
 from combdiff.frontend.scope import COMPARED, OFFSET, PART, SUBSCRIPT, UNDECIDED, Binder, Obligation, Scope
+from combdiff.ir.build import lookup
 from combdiff.ir.indices import (
     Condition,
     Domain,
@@ -117,7 +118,7 @@ class Subscripts:
             return parts[0].data == "name" and parts[0].children[0] == "mod" and "mod" not in self.scope.names
         if syntax.data == "product":
             variable = [part for part in parts[::2] if part.data != "number"]
-            if len(variable) > 1 or any(operator != "*" for operator in parts[1::2]):
+            if len(variable) > 1 or any(operator in "/@" for operator in parts[1::2]):
                 return False
         return syntax.data in ("sum", "product", "unary") and all(
             self.is_expression(part) for part in parts if hasattr(part, "data")
@@ -139,7 +140,7 @@ class Subscripts:
         if syntax.data == "subscript" and parts[0].data == "name":
             table = self.scope.names.get(parts[0].children[0])
             if _is_table(table):
-                return Lookup(table, self.of(table, parts[0].children[0], syntax), table.type.values)
+                return lookup(table, self.of(table, parts[0].children[0], syntax))
         if syntax.data == "call" and self.is_expression(syntax) and parts[1] and len(parts[1].children) == 2:
             value, size = parts[1].children
             if size.data in ("name", "number") and self.domain(size.children[0]).kind in (
@@ -158,7 +159,7 @@ class Subscripts:
         if isinstance(meaning, Binder):
             return meaning.get()
         if _is_table(meaning) and not meaning.rank:
-            return Lookup(meaning, (), meaning.type.values)
+            return lookup(meaning, ())
         if meaning is None and name in self.domains and self.domains[name].kind != "continuous":
             return self.domains[name].size
         if meaning is not None or name in self.domains:
@@ -172,7 +173,7 @@ class Subscripts:
         for operator, part in zip(syntax.children[1::2], syntax.children[2::2]):
             other = self.expression(part)
             numbers = [value.constant, *(weight for _, weight in value.terms)]
-            if operator == "*" and not (value.terms and other.terms):
+            if operator not in "/@" and not (value.terms and other.terms):
                 value = value * other.constant if value.terms else other * value.constant
             elif (
                 operator == "/"
@@ -210,5 +211,5 @@ class Subscripts:
             binder.evidence += [(COMPARED, source) for source in sources]
 
 
-def _is_table(meaning: Any) -> bool:
+def _is_table(meaning: Any) -> TypeGuard[Tensor]:
     return isinstance(meaning, Tensor) and meaning.type.values is not None

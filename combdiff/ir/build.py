@@ -4,7 +4,17 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 
 from combdiff.errors import CombdiffError
-from combdiff.ir.indices import Condition, Domain, Index, equal_in, fresh, fresh_axes
+from combdiff.ir.indices import (
+    Condition,
+    Domain,
+    Index,
+    IndexExpr,
+    Lookup,
+    equal_in,
+    fresh,
+    fresh_axes,
+    in_slots,
+)
 from combdiff.ir.primitives import apply
 from combdiff.ir.terms import (
     IMAGINARY,
@@ -90,6 +100,11 @@ def read(tensor: Tensor, axes: Sequence[Index]) -> Scalar:
     return (
         tensor.body if isinstance(tensor, Array) and rational_value(tensor.body) is not None else tensor[()]
     )
+
+
+def lookup(table: Tensor, args: Iterable[IndexExpr]) -> Lookup:
+    assert table.type.values is not None
+    return Lookup(table, in_slots(args, table.domains), table.type.values)
 
 
 def describe_shape(tensor: Tensor) -> str:

@@ -22,13 +22,14 @@ class Sizes:
     ) -> dict[Domain, int]:
         """`given` has sizes by domain name. A size that nothing tells is `otherwise`, or an error."""
         self._refuse_continuous()
-        tensors = [
+        tensors: list[tuple[t.Variable | t.Data, tuple[int, ...]]] = [(x, x.shape) for x in self.literals]
+        tensors += [
             (p, shapes[p.name])
             for p in self.definition.parameters
             if isinstance(p, t.Variable) and p.name in shapes
         ]
         claims = self._given(given)
-        for tensor, shape in [*((data, data.shape) for data in self.literals), *tensors]:
+        for tensor, shape in tensors:
             if len(shape) != tensor.rank:
                 wanted = (
                     f"the axes [{', '.join(d.name for d in tensor.domains)}]" if tensor.rank else "no axes"

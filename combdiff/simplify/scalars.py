@@ -119,7 +119,7 @@ def applied(algebra: Algebra, primitive: Primitive, args: Sequence[Polynomial]) 
     if len(sealed) == 1:
         known = _special_value(algebra, primitive, sealed[0])
         return _unary(primitive, sealed[0]) if known is None else known
-    values = [(monomial,) for monomial in sealed]
+    values: list[Polynomial] = [(monomial,) for monomial in sealed]
     if any(arg is not index for m in sealed for f in m.factors for arg, index in zip(f.args, f.indices())):
         # Each argument was shifted by itself, but they share their axes.
         values = [algebra.simplest(arg) for arg in args]
@@ -131,7 +131,7 @@ def applied(algebra: Algebra, primitive: Primitive, args: Sequence[Polynomial]) 
 
 def is_difference(polynomial: Polynomial) -> bool:
     """It subtracts plain values, which is exact when they are close, and no longer so once distributed."""
-    plain = [m for m in polynomial if not m.dummies and sum(abs(f.power) for f in m.factors) <= 1]
+    plain = [m for m in polynomial if not m.dummies and [f.power for f in m.factors] in ([], [1])]
     return len({m.coefficient > 0 for m in plain if not m.conditions}) == 2
 
 
@@ -289,9 +289,9 @@ def _is_sum(factor: Factor) -> bool:
 
 def _sign_beside(monomial: Monomial, size: Factor) -> int | None:
     for place, factor in enumerate(monomial.factors):
-        if primitive_of(factor.tensor) is PRIMITIVES["sign"] and factor.power == 1:
-            if argument_of(factor) == argument_of(size):
-                return place
+        is_sign = primitive_of(factor.tensor) is PRIMITIVES["sign"] and factor.power == 1
+        if is_sign and argument_of(factor) == argument_of(size):
+            return place
     return None
 
 

@@ -1,0 +1,109 @@
+"""The forms that bind indices or guard a body: `sum`, `array`, an indexed `let`, and `where`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from combdiff.frontend import builtins
+from combdiff.frontend.builtins import Value, as_scalar, as_tensor, elementwise
+from combdiff.frontend.parser import Syntax
+from combdiff.frontend.scope import Binder
+from combdiff.frontend.subscripts import Subscripts
+from combdiff.ir import build
+from combdiff.ir import terms as t
+from combdiff.ir.indices import Condition, Domain
+
+_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+_PASTED = {"≤": "<=", "≥": ">=", "≠": "!="}
+
+# One comparison: its two sides and its relation.
+Test = tuple[Syntax, str, Syntax]
+
+
+class Binding:
+    def __init__(self, subscripts: Subscripts, value: Callable[[Syntax], Value]) -> None:
+        self.subscripts = subscripts
+        self.source = subscripts.source
+        self.scope = subscripts.scope
+        self.value = value
+        # Domains that earlier readings of a binder settled, by its position in the text.
+        self.decided: dict[int, Domain] = {}
+
+    def where(self, test: Any, then: Syntax, otherwise: Syntax) -> Value:
+        tests = self._tests(test.children if test.data == "conjunction" else [test])
+        # The other branch is taken where one test fails and all before it hold.
+        failures = [
+            [*tests[:n], (left, _OPPOSITE[relation], right)]
+            for n, (left, relation, right) in enumerate(tests)
+        ]
+        branches = [self._only_if(tests, then), *(self._only_if(failure, otherwise) for failure in failures)]
+        return elementwise(lambda *terms: build.add(terms), *branches)
+
+    def _tests(self, comparisons: Sequence[Any]) -> list[Test]:
+        for comparison in comparisons:
+            if comparison.data != "comparison":
+                raise self.source.error("expected a comparison, such as `i < j`", comparison)
+        chains = [comparison.children for comparison in comparisons]
+        return [
+            (c[n - 1], _PASTED.get(c[n], str(c[n])), c[n + 1]) for c in chains for n in range(1, len(c), 2)
+        ]
+
+    def _only_if(self, tests: Sequence[Test], body: Syntax) -> Value:
+        mark = len(self.scope.obligations)
+        value = self.value(body)
+        conditions: list[Condition] = []
+        indicators: list[Value] = []
+        for left, relation, right in tests:
+            if self.subscripts.is_expression(left) and self.subscripts.is_expression(right):
+                conditions.append(self.subscripts.comparison(left, relation, right))
+            else:
+                sides = self.value(left), self.value(right)
+                indicators.append(elementwise(lambda a, b, r=relation: builtins.indicator(a, r, b), *sides))
+        self.scope.guard_since(mark, tuple(conditions))
+        with self.source.blaming(body):
+            return elementwise(lambda *xs: build.guard(conditions, build.multiply(xs)), *indicators, value)
+
+    def bind(self, kind: str, written: Sequence[Any], guard: Any, body: Syntax) -> Value:
+        binders = self._binders(written)
+        marks = len(self.scope.obligations), len(self.scope.inlined)
+        with self.scope.nested({binder.name: binder for binder in binders}):
+            value = self._only_if(self._tests(guard.children) if guard else [], body)
+        for binder, syntax in zip(binders, written):
+            domain = binder.likeliest_domain()
+            if domain is not None:
+                self.decided[syntax.meta.start_pos] = domain
+            elif not any(
+                other.index is None for other in self.scope.names.values() if isinstance(other, Binder)
+            ):
+                message = f"nothing tells the domain of `{binder.name}`; write `{binder.name} in N`"
+                raise self.source.error(message, syntax)
+            else:
+                self._wait_for_outer_binders()
+        is_guess = any(binder.was_guessed or binder.index is None for binder in binders)
+        if is_guess and all(syntax.meta.start_pos in self.decided for syntax in written):
+            del self.scope.obligations[marks[0] :], self.scope.inlined[marks[1] :]
+            return self.bind(kind, written, guard, body)
+        indices = tuple(binder.get() for binder in binders)
+        if kind == "sum":
+            return elementwise(lambda x: build.contract(indices, x), value)
+        inner = as_tensor(value)
+        rest = build.tabulate(inner.domains, lambda *axes: inner[axes] if axes else as_scalar(value))
+        return t.Array(indices + rest.axes, rest.body)
+
+    def _wait_for_outer_binders(self) -> None:
+        for other in self.scope.names.values():
+            if isinstance(other, Binder) and other.index is None:
+                other.was_guessed = True
+
+    def _binders(self, written: Sequence[Any]) -> list[Binder]:
+        binders: list[Binder] = []
+        for syntax in written:
+            if syntax.data not in ("name", "ranged"):
+                raise self.source.error("expected the name of an index, such as `i` or `b in B`", syntax)
+            binder = Binder(str(syntax.children[0]), is_declared=syntax.data == "ranged")
+            if any(binder.name == other.name for other in binders):
+                raise self.source.error(f"the index `{binder.name}` is listed twice", syntax)
+            domain = self.subscripts.domain(syntax.children[1]) if binder.is_declared else None
+            if domain := domain or self.decided.get(syntax.meta.start_pos):
+                binder.decide(domain)
+            binders.append(binder)
+        return binders
