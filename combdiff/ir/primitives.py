@@ -101,6 +101,8 @@ _ROWS = [
     Primitive("power", "{0} ** {1}", r"\left({0}\right)^{{{1}}}",
               (lambda x, y: nonzero(y) * y * power(x, y - 1), lambda x, y: nonzero(x) * power(x, y) * log(x)),
               singular=True, branch_cut=True),
+    Primitive("boys", "boys({0}, {1})", r"F_{{{0}}}\left({1}\right)", (None, lambda n, x: -apply("boys", n + 1, x)),
+              nonnegative=True, real_only=True),
     _indicator("positive", "{0} > 0", ">"),
     # Written so that a NaN falls on one side of every comparison, and is not silently dropped.
     _indicator("nonnegative", "np.logical_not({0} < 0)", r"\ge"),
