@@ -1,5 +1,6 @@
 """How sums, products and conditions are laid out, whatever the notation."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -30,6 +31,18 @@ def as_quotient(term: t.Scalar) -> Quotient:
         else:
             above.append(factor)
     return Quotient(coefficient, above, below)
+
+
+def factors_of(term: t.Scalar) -> Iterator[t.Scalar]:
+    """Each condition of a guard is a factor of its own."""
+    if isinstance(term, t.Mul):
+        for factor in term.factors:
+            yield from factors_of(factor)
+    elif isinstance(term, t.Guard):
+        yield from (t.Guard((condition,), t.ONE) for condition in term.conditions)
+        yield from factors_of(term.body)
+    elif term is not t.ONE:
+        yield term
 
 
 def decimal(value: Fraction) -> str | None:

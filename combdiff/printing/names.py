@@ -16,9 +16,11 @@ _LETTERS = {"plain": "ijklmnpqrsabcdefgh", "periodic": "klqmn", "centered": "bcd
 
 
 class Names:
-    """`lets` lists the intermediates, each after those that it reads."""
+    """`lets` lists the intermediates, each after those that it reads. Those in `apart` are among them."""
 
-    def __init__(self, definition: Definition, reserved: Collection[str] = ()) -> None:
+    def __init__(
+        self, definition: Definition, reserved: Collection[str] = (), apart: Collection[t.Tensor] = ()
+    ) -> None:
         roots = [*definition.outputs, *(side for pair in definition.assumptions for side in pair)]
         nodes = printed_nodes(roots)
         self.definition = definition
@@ -35,13 +37,18 @@ class Names:
         self.lets = [
             term
             for term in nodes
-            if isinstance(term, t.Named | t.Data) or (isinstance(term, t.Array) and readers[term] > 1)
+            if isinstance(term, t.Named | t.Data)
+            or (isinstance(term, t.Array) and (readers[term] > 1 or term in apart))
             if not term.free_indices
         ]
         for let in sorted(self.lets, key=lambda let: not getattr(let, "name", "")):
-            self.of[let] = self._claim(getattr(let, "name", ""), "t1")
+            self.of[let] = self._claim(getattr(let, "name", "") or self._suggestion(let), "t1")
         for root in (term for term in nodes if isinstance(term, t.Root)):
             self.of[root.unknown] = self._claim(root.unknown.name, "y")
+
+    def _suggestion(self, let: t.Tensor) -> str:
+        """A name for an intermediate that has none. Without one it is numbered."""
+        return ""
 
     def _claim(self, wanted: str, otherwise: str) -> str:
         if wanted.isidentifier():

@@ -1,0 +1,171 @@
+"""A definition as equations: one for each intermediate, result and assumption."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.ir import terms as t
+from combdiff.ir.build import number
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Index, fresh_axes
+from combdiff.printing.latex.expressions import LatexPrinter
+from combdiff.printing.latex.heads import Head, heads
+from combdiff.printing.latex.indices import bracketed
+from combdiff.printing.latex.layout import Equation, aligned, width
+from combdiff.printing.latex.symbols import Symbols
+from combdiff.printing.matrix_forms import Chain, Marked, Norm, Ones, is_row, parts_of, rank_of
+from combdiff.printing.names import Names
+from combdiff.printing.readable import printed_nodes
+from combdiff.printing.recognise import Recogniser
+
+_SPARE_LETTERS = ("sczZSQ", "uwzvygh", "MPQRXYZ")  # by rank
+_MOST_ENTRIES = 8  # along an axis of a literal array that is written out
+_WIDEST_LITERAL = 18.0
+
+
+def formula(definition: Definition, notation: str = "auto", einstein: bool = False) -> str:
+    """Math-mode LaTeX for a definition that `readable` has arranged."""
+    if notation not in ("auto", "matrix", "index"):
+        raise CombdiffError(f'`notation` is "auto", "matrix" or "index", not {notation!r}')
+    recogniser = None
+    if notation == "matrix" or (notation == "auto" and not einstein):
+        recogniser = Recogniser(_is_natural if notation == "auto" else lambda _: True)
+    return aligned(list(_Equations(definition, recogniser, einstein)))
+
+
+def _is_natural(form: t.Scalar) -> bool:
+    """Whether matrices read better than indices: not with vectors of ones, nor for elementwise work alone."""
+    parts = parts_of(form)
+    factors = [x for part in parts if isinstance(part, Chain) for x in part.factors]
+    if any(isinstance(x.value if isinstance(x, Marked) and is_row(x) else x, Ones) for x in factors):
+        return False
+    functions = [x for x in parts if isinstance(x, t.Apply) and x.name not in ("re", "im") and rank_of(x)]
+    powers = [x for x in parts if isinstance(x, t.Power) and rank_of(x)]
+    products = [x for x in parts if isinstance(x, t.Mul) and sum(rank_of(f) > 0 for f in x.factors) > 1]
+    if any(rank_of(x) == 2 for x in functions) or any(x.exponent < 0 for x in powers):
+        return False
+    return (
+        bool(factors)
+        or not (functions or powers or products)
+        or (not powers and any(isinstance(part, Norm) for part in parts))
+    )
+
+
+class _LetterNames(Names):
+    def _suggestion(self, let: t.Tensor) -> str:
+        """One letter, while they last."""
+        subscripts = {letter for *_, letter in self.definition.letters}
+        spare = _SPARE_LETTERS[min(let.rank, 2)]
+        return next((x for x in spare if x not in self.taken and x not in subscripts), "")
+
+
+class _Equations:
+    def __init__(self, definition: Definition, recogniser: Recogniser | None, einstein: bool) -> None:
+        nodes = printed_nodes([*definition.outputs, *(x for pair in definition.assumptions for x in pair)])
+        arguments = [
+            x for n in nodes if isinstance(n, t.Call | t.Inverse | t.Determinant) for x in n.children
+        ]
+        apart = {
+            x
+            for x in arguments
+            if isinstance(x, t.Array) and x.axes and not (recogniser and recogniser.form_of(x))
+        }
+        self.definition = definition
+        self.names = _LetterNames(definition, apart=apart)
+        for let in self.names.lets:
+            if isinstance(let, t.Named) and isinstance(let.value, t.Root):
+                self.names.of[let.value.unknown] = self.names.of[let]
+        self.symbols = Symbols()
+        self.symbols.taken.update([r"\pi"] * (t.PI in nodes))
+        for name in self.names.of.values():
+            self.symbols[name]
+        self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein)
+
+    def __iter__(self) -> Iterator[Equation]:
+        for let in self.names.lets:
+            yield self._let(let)
+        for head, output in zip(heads(self.definition, self.symbols), self.definition.outputs):
+            yield self._defining(head, output, output in self.names.of)
+        for left, right in self.definition.assumptions:
+            yield self._relating(left, right, r"\text{(assumed)}")
+        yield from self._sizes()
+
+    def _let(self, let: t.Tensor) -> Equation:
+        if isinstance(let, t.Data):
+            return self._literal(let)
+        value, name = let.value if isinstance(let, t.Named) else let, self.printer.symbol(let)
+        if isinstance(value, t.Root):
+            zero = t.Array(fresh_axes(value.domains), t.ZERO)
+            return self._relating(zero, value.residual, rf"\text{{(solved\ for\ }}{name.tex}\text{{)}}")
+        return self._defining(Head(name), value, value is not let and value in self.names.of)
+
+    def _defining(self, head: Head, value: t.Tensor, by_name: bool) -> Equation:
+        printer = self.printer
+        if isinstance(value, t.Array) and not by_name:
+            form = printer.form_of(value)
+            # Matrix calculus has no agreed layout for the derivative of a matrix, or by one, except of a scalar.
+            if form and (len(head.variables) < 2 or all(x.rank < 2 for x in head.variables)):
+                return Equation(head.tex(printer, ()), f"= {printer.scalar(form)}")
+            axes, body = value.axes, value.body
+        elif printer.recogniser and value.rank < 3 and all(d.kind != "continuous" for d in value.domains):
+            tex = printer.symbol(value).tex if by_name else printer.written_out(value)[0]
+            return Equation(head.tex(printer, ()), f"= {tex}")
+        else:
+            axes = fresh_axes(value.domains)
+            body = value[axes]
+        with printer.binding(axes, self._with_variables(head, body, axes)):
+            return Equation(head.tex(printer, axes), f"= {printer.scalar(body)}")
+
+    def _with_variables(self, head: Head, body: t.Scalar, axes: tuple[Index, ...]) -> t.Scalar:
+        """So that the axes of a gradient get the letters that its variable has."""
+        start = len(axes)
+        for variable in reversed(head.variables):
+            start -= variable.rank
+            body = variable[axes[start : start + variable.rank]] * body
+        return body
+
+    def _relating(self, left: t.Tensor, right: t.Tensor, note: str) -> Equation:
+        printer = self.printer
+        forms = [printer.form_of(side) if printer.recogniser else None for side in (left, right)]
+        if forms[0] and forms[1]:
+            return Equation(printer.scalar(forms[0]), rf"= {printer.scalar(forms[1])} \quad {note}")
+        arrays = [side for side in (right, left) if isinstance(side, t.Array)]
+        axes, body = (arrays[0].axes, arrays[0].body) if arrays else (fresh_axes(left.domains), t.ONE)
+        with printer.binding(axes, body):
+            return Equation(printer.inside(left, axes), rf"= {printer.inside(right, axes)} \quad {note}")
+
+    def _literal(self, data: t.Data) -> Equation:
+        name = self.printer.symbol(data).tex
+        if data.rank < 3 and max(data.shape, default=1) <= _MOST_ENTRIES and all(data.shape):
+            entries = np.frombuffer(data.buffer, data.dtype).reshape(-1, data.shape[-1] if data.rank else 1)
+            rows = [[self._entry(x) for x in row] for row in entries.tolist()]
+            if sum(max(map(width, column)) + 1 for column in zip(*rows)) < _WIDEST_LITERAL:
+                if data.rank < 2:
+                    return Equation(
+                        name,
+                        "= " + bracketed(", ".join(rows[0])) + r"^{\top}" if data.rank else f"= {rows[0][0]}",
+                    )
+                table = r" \\ ".join(" & ".join(row) for row in rows)
+                return Equation(name, rf"= \begin{{pmatrix}} {table} \end{{pmatrix}}", is_set=True)
+        field = "Z" if data.declared.values else "C" if data.is_complex else "R"
+        shape = r" \times ".join(map(str, data.shape))
+        return Equation(name, rf"\in \mathbb{{{field}}}^{{{shape}}} \quad \text{{(given)}}")
+
+    def _entry(self, value: complex) -> str:
+        if not np.isfinite(value):
+            return rf"\mathrm{{{value}}}"
+        parts = [number(value.real), number(value.imag) * t.IMAGINARY[()]]
+        shown = tuple(part for part, size in zip(parts, (value.real, value.imag)) if size)
+        return self.printer.scalar(t.Add(shown)) if shown else "0"
+
+    def _sizes(self) -> Iterator[Equation]:
+        """Those that the formula mentions, and that follow from others."""
+        printer, done = self.printer, set()
+        while pending := [d for d in printer.sizes_shown if d.length is not None and d not in done]:
+            done.add(domain := pending[0])
+            assert domain.length is not None
+            size = printer.index(domain.length)
+            if domain.divisor > 1:
+                size = rf"\left\lfloor\frac{{{size}}}{{{domain.divisor}}}\right\rfloor"
+            yield Equation(self.symbols[self.names.of[domain]].tex, f"= {size}")

@@ -1,0 +1,364 @@
+"""Scalars, tensors and matrix forms in LaTeX."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+from combdiff.ir import terms as t
+from combdiff.ir.build import add, multiply
+from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
+from combdiff.ir.primitives import HALF, PRIMITIVES
+from combdiff.printing.arithmetic import as_quotient, decimal, factors_of
+from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
+from combdiff.printing.latex.layout import width
+from combdiff.printing.latex.symbols import Symbol, Symbols
+from combdiff.printing.matrix_forms import (
+    Chain,
+    Diag,
+    Form,
+    Identity,
+    Marked,
+    Norm,
+    Ones,
+    Trace,
+    Whole,
+    rank_of,
+)
+from combdiff.printing.names import Names
+from combdiff.printing.recognise import Recogniser
+
+# How tightly a text binds. An OPEN one, such as a sum over an index, takes in all factors to its right.
+SUM, HADAMARD, OPEN, PRODUCT, SCRIPTED, ATOM = range(6)
+Text = tuple[str, int]
+
+# In ems, for what cannot be broken across lines.
+_WIDEST_FRACTION = 17.0
+_WIDEST_EXPONENT = 9.0
+
+
+class LatexPrinter(IndexPrinter):
+    def __init__(self, names: Names, symbols: Symbols, recogniser: Recogniser | None, einstein: bool) -> None:
+        super().__init__(names, symbols)
+        self.recogniser = recogniser
+        self.einstein = einstein
+
+    def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
+        """The tensor written without subscripts, if it is to be."""
+        if not isinstance(tensor, t.Array):
+            return Whole(tensor)
+        form = self.recogniser.form_of(tensor) if self.recogniser else None
+        return form or (None if tensor.axes else tensor.body)
+
+    def symbol(self, tensor: t.Tensor) -> Symbol:
+        """Something to put subscripts on."""
+        if tensor in self.names.of:
+            return self.symbols[self.names.of[tensor]]
+        tex, level = self._tensor(tensor)
+        return Symbol(tex if level == ATOM and not tex.endswith("}") else bracketed(tex))
+
+    def _tensor(self, tensor: t.Tensor) -> Text:
+        return (self.symbol(tensor).tex, ATOM) if tensor in self.names.of else self.written_out(tensor)
+
+    def written_out(self, tensor: t.Tensor) -> Text:
+        match tensor:
+            case t.Constant():
+                return r"\pi" if tensor is t.PI else r"\mathrm{i}", ATOM
+            case t.Named():
+                return self._tensor(tensor.value)
+            case t.Inverse():
+                return _at(self._tensor(tensor.matrix), ATOM) + "^{-1}", SCRIPTED
+            case t.Determinant():
+                return self._determinant(tensor)
+            case t.Call():
+                arguments = ", ".join(self._tensor(arg)[0] for arg in tensor.args)
+                return self._callee(tensor.function) + bracketed(arguments), ATOM
+            case t.Root():
+                equation = bracketed(self._tensor(tensor.residual)[0])
+                return rf"\operatorname{{root}}_{{{self.symbol(tensor.unknown).tex}}}{equation}", ATOM
+            case t.Array():
+                form = self.form_of(tensor)
+                return self.text(form) if form else self._family(tensor.axes, tensor.body)
+        axes = fresh_axes(tensor.domains)
+        return self._family(axes, tensor[axes])
+
+    def _family(self, axes: Sequence[Index], body: t.Scalar) -> Text:
+        """A slice has dots for its axes, and anything else lists them after square brackets."""
+        if isinstance(body, t.Element) and body.tensor in self.names.of:
+            others = [arg for arg in body.args if arg not in axes]
+            is_slice = [arg for arg in body.args if arg in axes] == list(axes)
+            if is_slice and all(arg.free_indices.isdisjoint(axes) for arg in others):
+                base = self.symbol(body.tensor)
+                slots = ",".join(self.index(arg) if arg in others else r"\bullet" for arg in body.args)
+                return f"{bracketed(base.tex) if base.has_subscript else base.tex}_{{{slots}}}", ATOM
+        with self.binding(axes, body):
+            return f"{bracketed(self.scalar(body), '[]')}_{{{self.subscripts(axes)}}}", ATOM
+
+    def _determinant(self, determinant: t.Determinant) -> Text:
+        tex = r"\det" + bracketed(self._tensor(determinant.matrix)[0])
+        if not determinant.logarithm:
+            return tex, ATOM
+        return r"\log" + (tex if determinant.matrix.is_complex else bracketed(tex, "||")), OPEN
+
+    def _callee(self, function: t.Unknown) -> str:
+        """∇R is a gradient and f' a derivative. The adjoint of a Jacobian takes the cotangent last."""
+        if not function.pulled:
+            return self.symbols[self.names.of[function]].tex
+        before = t.Unknown(function.name, function.declared, function.pulled[:-1])
+        inner, declared = self._callee(before), function.declared
+        if declared.parameters == (t.REAL,) and declared.result is t.REAL:
+            return inner + "'"
+        position = f"_{{{function.pulled[-1] + 1}}}" * (len(before.type.parameters) > 1)
+        if before.type.result is t.REAL:
+            operator = r"\partial" if function.type.result is t.REAL else r"\nabla"
+            return f"{operator}{position} {inner}"
+        return bracketed(rf"\mathrm{{D}}{position}{inner}") + r"^{\dagger}"
+
+    def scalar(self, term: t.Scalar, level: int = SUM) -> str:
+        return _at(self.text(term), level)
+
+    def text(self, term: t.Scalar) -> Text:
+        match term:
+            case Form():
+                return self._matrix(term)
+            case t.Add():
+                return joined(map(self.scalar, term.terms)), SUM
+            case t.Element():
+                return self._element(term)
+            case t.Position():
+                value = term.value
+                is_atom = value.terms == ((value, 1),) and " " not in self.index(value)
+                return self.index(value), ATOM if is_atom or isinstance(value, Lookup) else SUM
+            case t.Conj(value=t.Element(tensor=tensor, args=args)) if tensor in self.names.of:
+                return self.element(self.symbol(tensor), args, tensor.domains, "*"), SCRIPTED
+            case t.Conj():
+                return self.scalar(term.value, ATOM) + "^{*}", SCRIPTED
+            case t.Apply():
+                return self._function(term)
+            case t.Sum():
+                return self._sum(term)
+            case t.Guard(conditions=(condition,)) if term.body is t.ONE:
+                return self.indicator(condition), ATOM
+            case t.Power() if term.exponent >= 0:
+                return self._power(term.base, term.exponent)
+        return self._product(term)
+
+    def _matrix(self, form: Form) -> Text:
+        match form:
+            case Whole():
+                return self._tensor(form.tensor)
+            case Marked():
+                mark = "*" if not form.transposed else r"\dagger" if form.conjugated else r"\top"
+                if isinstance(form.value, Whole) and isinstance(form.value.tensor, t.Inverse) and mark != "*":
+                    return f"{_at(self._tensor(form.value.tensor.matrix), ATOM)}^{{-{mark}}}", SCRIPTED
+                return f"{self.scalar(form.value, ATOM)}^{{{mark}}}", SCRIPTED
+            case Chain():
+                return _juxtaposed([self.scalar(factor, SCRIPTED) for factor in form.factors]), PRODUCT
+            case Identity():
+                return r"\mathbb{I}" if "I" in self.symbols.taken else "I", ATOM
+            case Ones():
+                return r"\mathbf{1}", ATOM
+            case Diag() | Trace():
+                name = "diag" if isinstance(form, Diag) else "tr"
+                return rf"\operatorname{{{name}}}{bracketed(self.scalar(form.value))}", ATOM
+        assert isinstance(form, Norm)
+        return rf"\left\|{self.scalar(form.value)}\right\|" + r"_{\mathrm{F}}" * (
+            rank_of(form.value) == 2
+        ), ATOM
+
+    def _element(self, element: t.Element) -> Text:
+        tensor, args = element.tensor, element.args
+        if not args:
+            return self._tensor(tensor)
+        if isinstance(tensor, t.Slope):
+            return self._slope(tensor, args)
+        return self.element(self.symbol(tensor), args, tensor.domains), ATOM
+
+    def _slope(self, slope: t.Slope, args: Sequence[IndexExpr]) -> Text:
+        """Leibniz's notation, unless the point is not a variable of its own: then primes, or axes by number."""
+        field, total = slope.field, sum(slope.orders)
+        varied = [(arg, order) for arg, order in zip(args, slope.orders) if order]
+        is_ordinary = sum(domain.kind == "continuous" for domain in field.domains) == 1
+        if not all(
+            isinstance(x, Index) and sum(x in part.free_indices for part in (field, *args)) == 1
+            for x, _ in varied
+        ):
+            if is_ordinary:
+                mark = r"\prime" * total if total < 4 else f"({total})"
+                return self.element(self.symbol(field), args, field.domains, mark), SCRIPTED
+            axes = [order for order, d in zip(slope.orders, field.domains) if d.kind == "continuous"]
+            partials = "".join(
+                rf"\partial_{{{n}}}{_order(order)}" for n, order in enumerate(axes, 1) if order
+            )
+            return self.element(
+                Symbol(bracketed(partials + self.symbol(field).tex)), args, field.domains
+            ), ATOM
+        d = r"\mathrm{d}" if is_ordinary else r"\partial "
+        below = r"\,".join(d + self.index(arg) + _order(order) for arg, order in varied)
+        above = d.strip() + _order(total) if total > 1 else d
+        if field in self.names.of:
+            return rf"\frac{{{above}{self.scalar(field[args])}}}{{{below}}}", SCRIPTED
+        return rf"\frac{{{above}}}{{{below}}}{bracketed(self.inside(field, args))}", OPEN
+
+    def inside(self, tensor: t.Tensor, args: Sequence[IndexExpr]) -> str:
+        """An element of an array that has no name, as its body."""
+        if not isinstance(tensor, t.Array) or not all(isinstance(arg, Index) for arg in args):
+            return self.scalar(tensor[args])
+        outer = self.letters
+        self.letters = outer | {axis: outer[arg] for axis, arg in zip(tensor.axes, args)}  # type: ignore[index]
+        tex = self.scalar(tensor.body)
+        self.letters = outer
+        return tex
+
+    def _function(self, term: t.Apply) -> Text:
+        """Marked with ⊙ where a function of a whole vector or matrix could be meant."""
+        row, argument, rank = PRIMITIVES[term.name], term.args[0], rank_of(term)
+        if row.indicator:
+            return self._comparison(row.latex, argument), ATOM
+        if term.name == "power":
+            exponent = self.scalar(term.args[1], SCRIPTED if rank else SUM)
+            if width(exponent) > _WIDEST_EXPONENT or r"\sum" in exponent:
+                return rf"\operatorname{{pow}}{bracketed(f'{self.scalar(argument)}, {exponent}')}", ATOM
+            return self.scalar(argument, ATOM) + "^{" + r"\odot " * bool(rank) + exponent + "}", SCRIPTED
+        texts = [self.scalar(arg) for arg in term.args]
+        if term.name == "abs2" and rank:
+            return bracketed(texts[0], "||") + r"^{\odot 2}", SCRIPTED
+        if (term.name == "abs" and rank) or (rank == 2 and term.name not in ("re", "im")):
+            mark = r"_{\odot}" * (rank == 2)
+            return rf"\operatorname{{{term.name}}}{mark}{bracketed(', '.join(texts))}", ATOM
+        return row.latex.format(*texts), SCRIPTED if row.latex.endswith("}") else ATOM
+
+    def _comparison(self, template: str, difference: t.Scalar) -> str:
+        """[a > b] rather than [a - b > 0]."""
+        terms = difference.terms if isinstance(difference, t.Add) else (difference,)
+        left = [term for term in terms if as_quotient(term).coefficient > 0]
+        right = [-term for term in terms if as_quotient(term).coefficient < 0]
+        return template.replace(r" 0\right", r" {1}\right").format(
+            self.scalar(add(left)), self.scalar(add(right))
+        )
+
+    def _power(self, base: t.Scalar, exponent: Fraction) -> Text:
+        text = self.text(base)
+        if rank_of(base):
+            return rf"{_at(text, ATOM)}^{{\odot {exponent}}}", SCRIPTED
+        if exponent == HALF and width(text[0]) < _WIDEST_FRACTION - 2:
+            return rf"\sqrt{{{text[0]}}}", SCRIPTED
+        return f"{_at(text, ATOM)}^{{{_number(exponent) or exponent}}}", SCRIPTED
+
+    def _sum(self, term: t.Sum) -> Text:
+        conditions, body = (
+            (term.body.conditions, term.body.body) if isinstance(term.body, t.Guard) else ((), term.body)
+        )
+        points = [index for index in term.indices if index.domain.kind == "continuous"]
+        written = [index for index in term.indices if index not in points]
+        if self.einstein:
+            written = [index for index in written if _occurrences(index, term.body) != 2]
+        if not written or points or (body is t.ONE and conditions[:1] and conditions[0].relation == "=="):
+            conditions, body = (), term.body
+        with self.binding(term.indices, term.body):
+            signs = self.summation_signs(written, conditions, body) if written else []
+            count = len(points)
+            signs += [rf"\{'i' * count}nt"] if 0 < count < 4 else [r"\int"] * count
+            measure = "".join(rf"\,\mathrm{{d}}{self.index(point)}" for point in points)
+            return " ".join([*signs, self.scalar(body, OPEN) + measure]), OPEN
+
+    def _product(self, term: t.Scalar) -> Text:
+        coefficient, above, below = as_quotient(multiply(factors_of(term)))
+        wholes = [factor for factor in above if rank_of(factor)]
+        divisors = [factor for factor in below if rank_of(factor)]
+        tops = [self.text(factor) for factor in sorted(above, key=_place) if not rank_of(factor)]
+        bottoms = [self.text(factor) for factor in below if not rank_of(factor)]
+        if not coefficient:
+            return "0", ATOM
+        if len(wholes) == 1 and not divisors:
+            tops.append(self.text(wholes[0]))
+        elif wholes or divisors:
+            tex = r" \odot ".join(self.scalar(factor, PRODUCT) for factor in wholes)
+            if wholes:
+                tex += "".join(rf" \oslash {self.scalar(factor, SCRIPTED)}" for factor in divisors)
+            else:
+                inverses = (
+                    factor ** Fraction(-1)
+                    if not isinstance(factor, t.Power)
+                    else factor.base**-factor.exponent
+                    for factor in divisors
+                )
+                tex = r" \odot ".join(
+                    self._power(x.base, x.exponent)[0] for x in inverses if isinstance(x, t.Power)
+                )
+            tops.append((tex, HADAMARD))
+        tex, level = _fraction(abs(coefficient), tops, bottoms)
+        return (f"-{_at((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
+
+
+def _at(text: Text, level: int) -> str:
+    return text[0] if text[1] >= level else bracketed(text[0])
+
+
+def _order(order: int) -> str:
+    return f"^{{{order}}}" * (order > 1)
+
+
+def _place(factor: t.Scalar) -> int:
+    """Constants such as π come first, and sums last, where they need no brackets."""
+    base = factor.base if isinstance(factor, t.Power) else factor
+    if isinstance(base, t.Const) or (isinstance(base, t.Element) and isinstance(base.tensor, t.Constant)):
+        return 0
+    return 2 if isinstance(factor, t.Sum) else 1
+
+
+def _number(value: Fraction) -> str | None:
+    """A positive number as a decimal, where that is plainer than the fraction."""
+    digits, _, exponent = (decimal(abs(value)) or "").partition("e") if value > 0 else ("", "", "")
+    if not exponent:
+        return digits or None
+    return f"10^{{{exponent}}}" if digits == "1" else rf"{digits} \times 10^{{{exponent}}}"
+
+
+def _juxtaposed(factors: Sequence[str]) -> str:
+    """Words are kept apart by a thin space, and numbers by a dot."""
+    tex = factors[0]
+    for before, factor in zip(factors, factors[1:]):
+        has_word = any(x.startswith((r"\mathrm", r"\mathtt", r"{\langle")) for x in (before, factor))
+        tex += (r" \cdot " if factor[0].isdigit() else r"\, " if has_word else " ") + factor
+    return tex
+
+
+def _row(number: str, factors: Sequence[Text]) -> Text:
+    factors = [(number, PRODUCT if "^" in number else ATOM)] * (number != "1" or not factors) + [*factors]
+    if len(factors) == 1:
+        return factors[0]
+    *others, last = factors
+    # A scalar may multiply either factor of a Hadamard product, and the result is the same.
+    level = last[1] if last[1] in (HADAMARD, OPEN) else PRODUCT
+    return _juxtaposed([*(_at(factor, PRODUCT) for factor in others), _at(last, level)]), level
+
+
+def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text]) -> Text:
+    """One fraction if it is narrow enough. Otherwise the numerator, and then the denominator, leave it."""
+    digits = _number(size)
+    numerator, denominator = (digits, "1") if digits else (str(size.numerator), str(size.denominator))
+    if not bottoms and denominator == "1":
+        return _row(numerator, tops)
+    top, bottom = _row(numerator, tops)[0], _row(denominator, bottoms)
+    if width(bottom[0]) > _WIDEST_FRACTION:
+        return _row(numerator, [(_at(bottom, ATOM) + "^{-1}", SCRIPTED), *tops])
+    if (bottoms and width(top) <= _WIDEST_FRACTION) or not tops:
+        return rf"\frac{{{top}}}{{{bottom[0]}}}", SCRIPTED
+    return _row("1", [(rf"\frac{{{numerator}}}{{{bottom[0]}}}", SCRIPTED), *tops])
+
+
+def _occurrences(index: Index, term: t.Scalar) -> int | None:
+    """How often an index is a subscript in each product. None unless the term is linear in all those factors."""
+    if index not in term.free_indices:
+        return 0
+    if isinstance(term, t.Element):
+        slots = [(arg, d) for arg, d in zip(term.args, term.tensor.domains) if index in arg.free_indices]
+        is_plain = set(slots) == {(index, index.domain)} and index not in term.tensor.free_indices
+        return len(slots) if is_plain else None
+    if isinstance(term, t.Guard) and any(index in condition.free_indices for condition in term.conditions):
+        return None
+    if not isinstance(term, t.Add | t.Mul | t.Conj | t.Sum | t.Guard):
+        return None
+    counts = [_occurrences(index, part) for part in term.children if isinstance(part, t.Scalar)]
+    if isinstance(term, t.Add):
+        return 1 if set(counts) == {1} else None
+    return None if None in counts else sum(count or 0 for count in counts)

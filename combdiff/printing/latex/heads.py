@@ -1,0 +1,112 @@
+"""The left-hand sides of a definition's results, such as ∂E/∂C or δF/δu."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, Origin
+from combdiff.ir.indices import Index
+from combdiff.printing.latex.indices import IndexPrinter, bracketed
+from combdiff.printing.latex.symbols import Symbol, Symbols
+
+
+class Head(NamedTuple):
+    """`subject`, differentiated with respect to each of `variables`, whose axes follow its own."""
+
+    subject: Symbol
+    variables: tuple[t.Variable, ...] = ()
+
+    def tex(self, printer: IndexPrinter, axes: Sequence[Index]) -> str:
+        """Without `axes`, for the whole tensor."""
+
+        def element(base: Symbol, own: Sequence[Index], mark: str = "") -> str:
+            return printer.element(base, own, [axis.domain for axis in own], mark)
+
+        start = len(axes) - sum(variable.rank for variable in self.variables) if axes else 0
+        subject = element(self.subject, axes[:start])
+        if not self.variables:
+            return subject
+        is_functional = any(d.kind == "continuous" for variable in self.variables for d in variable.domains)
+        d, below = r"\delta" if is_functional else r"\partial", []
+        for variable in self.variables:
+            base = printer.symbols[printer.names.of[variable]]
+            below.append(f"{d} {element(base, axes[start : start + variable.rank])}")
+            start += variable.rank
+        above = f"{d}^{{2}} " if len(below) > 1 else rf"{d}\," if subject.startswith(r"\math") else f"{d} "
+        return r"\frac{" + above + subject + "}{" + r"\,".join(below) + "}"
+
+
+def heads(definition: Definition, symbols: Symbols) -> list[Head]:
+    """One for each output. Where the origin does not fit the outputs, they go by the definition's name."""
+    outputs = definition.outputs
+    found = _derived(definition, definition.origin, symbols) if definition.origin else []
+    if len(found) == len(outputs) and all(map(_fits, found, outputs)):
+        return found
+    return [Head(subject) for subject in _numbered(symbols[definition.name], len(outputs))]
+
+
+def _fits(head: Head, output: t.Tensor) -> bool:
+    domains = tuple(domain for variable in head.variables for domain in variable.domains)
+    return output.domains[output.rank - len(domains) :] == domains
+
+
+def _numbered(subject: Symbol, count: int) -> list[Symbol]:
+    base = subject.tex if "^" not in subject.tex else bracketed(subject.tex)
+    return (
+        [subject]
+        if count == 1
+        else [Symbol(f"{base}^{{({n})}}", subject.has_subscript) for n in range(1, count + 1)]
+    )
+
+
+def _subject(origin: Origin, symbols: Symbols) -> Symbol:
+    inner = origin.inner
+    if inner is None or inner.operator != "grad" or len(inner.variables) > 1:
+        return symbols[origin.of]
+    return Symbol(bracketed(rf"\nabla_{{{symbols[inner.variables[0]].tex}}} {_subject(inner, symbols).tex}"))
+
+
+def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[Head]:
+    by_name = {p.name: p for p in definition.parameters if isinstance(p, t.Variable)}
+    if not by_name.keys() >= set(origin.variables):
+        return []
+    variables, count = [by_name[name] for name in origin.variables], len(definition.outputs)
+    subject, letters = _subject(origin, symbols), [symbols[name].tex for name in origin.variables]
+    every = ",".join(letters)
+
+    def applied(operator: str, count: int) -> Head:
+        arguments = ", ".join(symbols[parameter.name].tex for parameter in definition.parameters[-count:])
+        return Head(Symbol(operator + bracketed(arguments, "[]"), True))
+
+    match origin.operator:
+        case "grad" | "value_and_grad":
+            # The gradient for a complex z is not ∂f/∂z, but 2 ∂f/∂z*.
+            gradients = [
+                Head(Symbol(rf"\nabla_{{{letter}}} {subject.tex}", True))
+                if x.is_complex
+                else Head(subject, (x,))
+                for x, letter in zip(variables, letters)
+            ]
+            return [Head(subject)] * (origin.operator != "grad") + gradients
+        case "jacobian":
+            return [
+                Head(part, (x,)) for part in _numbered(subject, count // len(variables)) for x in variables
+            ]
+        case "hessian":
+            return [Head(subject, (x, y)) for x in variables for y in variables]
+        case "pushforward":
+            parts = _numbered(subject, count)
+            return [applied(rf"\mathrm{{D}}_{{{every}}} {part.tex}", len(variables)) for part in parts]
+        case "hvp":
+            operators = [rf"\mathrm{{D}}_{{{every}}} \nabla_{{{letter}}}" for letter in letters]
+            operators = operators if len(letters) > 1 else [rf"\nabla_{{{every}}}^{{2}}"]
+            return [applied(f"{operator} {subject.tex}", len(variables)) for operator in operators]
+        case "pullback":
+            names = [parameter.name for parameter in definition.parameters]
+            several = (n for n in range(2, len(names)) if names[-n:] == [f"k{m + 1}" for m in range(n)])
+            cotangents = next(several, 1)
+            return [
+                applied(bracketed(rf"\mathrm{{D}}_{{{letter}}} {subject.tex}") + r"^{\dagger}", cotangents)
+                for letter in letters
+            ]
+    return []

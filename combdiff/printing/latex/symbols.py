@@ -1,0 +1,121 @@
+"""Names as mathematical symbols. Whatever a name holds, only ASCII that amsmath and amssymb know comes out."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+# fmt: off
+_GREEK = dict(zip("αβγδϵεζηθϑικϰλμνξπϖρϱσςτυϕφχψωΓΔΘΛΞΠΣΥΦΨΩħℏℓ", [
+    "alpha", "beta", "gamma", "delta", "epsilon", "varepsilon", "zeta", "eta", "theta", "vartheta", "iota",
+    "kappa", "varkappa", "lambda", "mu", "nu", "xi", "pi", "varpi", "rho", "varrho", "sigma", "varsigma",
+    "tau", "upsilon", "phi", "varphi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi",
+    "Sigma", "Upsilon", "Phi", "Psi", "Omega", "hbar", "hbar", "ell",
+], strict=True))
+_ACCENTS = {
+    "\u0300": "grave", "\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0304": "bar",
+    "\u0305": "bar", "\u0306": "breve", "\u0307": "dot", "\u0308": "ddot", "\u030a": "mathring",
+    "\u030c": "check",
+}
+# fmt: on
+_WORDS = {word: word for word in _GREEK.values()} | {"lam": "lambda", "lamda": "lambda", "eps": "epsilon"}
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo"))
+_DECORATIONS = ("bar", "hat", "tilde", "dot", "ddot", "vec", "prime")
+_FONTS = {"DOUBLE-STRUCK": "mathbb", "SCRIPT": "mathcal", "FRAKTUR": "mathfrak", "BOLD": "mathbf"}
+_LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+
+
+class Symbol(NamedTuple):
+    tex: str
+    has_subscript: bool = False
+
+
+class Symbols:
+    """Different names get different symbols: after `W1`, the name `W_1` is spelled out."""
+
+    def __init__(self) -> None:
+        self.of: dict[str, Symbol] = {}
+        self.taken: set[str] = set()
+
+    def __getitem__(self, name: str) -> Symbol:
+        if name not in self.of:
+            found = symbol(name)
+            if found.tex in self.taken:
+                spelled = (x if x.isascii() and x.isalnum() else _escaped(x) for x in name)
+                found = Symbol(rf"\mathtt{{{''.join(spelled)}}}")
+            self.of[name] = found
+            self.taken.add(found.tex)
+        return self.of[name]
+
+
+def symbol(name: str) -> Symbol:
+    """`rho_bar` is a barred ρ, `W1` and `x_ref` have subscripts, and `line_search` is text."""
+    stem, *parts = name.translate(_LOWERED).removesuffix("_").split("_")
+    if numbered := re.fullmatch(r"(\D+)([0-9]+)", stem):
+        stem, parts = numbered[1], [numbered[2], *parts]
+    subscripts = [part for part in parts if part not in _DECORATIONS]
+    is_phrase = not _is_letter(stem) and not all(part.isdigit() or _is_letter(part) for part in subscripts)
+    if is_phrase or not stem or not all(parts):
+        return Symbol(_upright(name))
+    tex = _word(stem)
+    for part in parts:
+        if part == "prime":
+            tex = f"{{{tex}'}}"
+        elif part in _DECORATIONS:
+            tex = rf"\{'overline' if part == 'bar' and not _is_letter(stem) else part}{{{tex}}}"
+    return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True) if subscripts else Symbol(tex)
+
+
+def run_together(parts: list[str]) -> str:
+    """With a space only where a command would swallow the next letter."""
+    gaps = (
+        " " * bool(b[:1].isalpha() and re.search(r"\\[a-zA-Z]+$", a)) for a, b in zip(["", *parts], parts)
+    )
+    return "".join(gap + part for gap, part in zip(gaps, parts))
+
+
+def _is_letter(word: str) -> bool:
+    return word in _WORDS or len(_characters(word)) == 1
+
+
+def _word(word: str) -> str:
+    if word in _WORDS:
+        return "\\" + _WORDS[word]
+    characters = _characters(word)
+    is_product = len(characters) == 2 and word[0] in _GREEK  # as in Δt
+    if len(characters) == 1 or is_product or word.isdigit():
+        return (
+            run_together(characters)
+            if len(characters) == 1 or word.isdigit()
+            else f"{{{run_together(characters)}}}"
+        )
+    return _upright(word)
+
+
+def _upright(text: str) -> str:
+    return rf"\mathrm{{{run_together(_characters(text))}}}"
+
+
+def _characters(text: str) -> list[str]:
+    characters: list[str] = []
+    for character in unicodedata.normalize("NFD", text):
+        if character in _ACCENTS and characters:
+            characters[-1] = rf"\{_ACCENTS[character]}{{{characters[-1]}}}"
+        else:
+            characters.append(_character(character))
+    return characters
+
+
+def _character(character: str) -> str:
+    plain = character if character in _GREEK else unicodedata.normalize("NFKC", character)
+    plain = _LIKE_LATIN.get(plain, plain)
+    if plain in _GREEK:
+        return "\\" + _GREEK[plain]
+    if not (len(plain) == 1 and plain.isascii() and plain.isalnum()):
+        return _escaped(character)
+    font = next((font for word, font in _FONTS.items() if word in unicodedata.name(character).split()), None)
+    # The blackboard and calligraphic fonts have capitals only.
+    return rf"\{font}{{{plain}}}" if font and (plain.isupper() or font == "mathbf") else plain
+
+
+def _escaped(character: str) -> str:
+    return r"\_" if character == "_" else rf"{{\langle\mathrm{{U{ord(character):04X}}}\rangle}}"

@@ -1,0 +1,157 @@
+"""Matrix notation, as terms for printers.
+
+Sums, products, powers and functions are the ordinary terms, read elementwise. A vector is a column, and a
+row exists only as a factor of a Chain.
+"""
+
+from collections.abc import Iterable
+
+from combdiff.ir import node
+from combdiff.ir import terms as t
+from combdiff.ir.indices import Domain
+from combdiff.ir.symmetry import Move
+
+
+class Form(t.Scalar):
+    @property
+    def rank(self) -> int:
+        return 0
+
+
+class Whole(Form):
+    """A vector or matrix without its subscripts."""
+
+    tensor: t.Tensor
+
+    @property
+    def rank(self) -> int:
+        return self.tensor.rank
+
+
+class Marked(Form):
+    """With a transpose, a star, or both, which is a dagger."""
+
+    value: t.Scalar
+    transposed: bool
+    conjugated: bool
+
+    @property
+    def rank(self) -> int:
+        return rank_of(self.value)
+
+
+class Chain(Form):
+    """A matrix product."""
+
+    factors: tuple[t.Scalar, ...]
+
+    @property
+    def rank(self) -> int:
+        return (not is_row(self.factors[0])) + (not _is_column(self.factors[-1]))
+
+
+class Identity(Form):
+    domain: Domain
+
+    @property
+    def rank(self) -> int:
+        return 2
+
+
+class Ones(Form):
+    domain: Domain
+
+    @property
+    def rank(self) -> int:
+        return 1
+
+
+class Diag(Form):
+    """The diagonal of a matrix, or the matrix with this diagonal."""
+
+    value: t.Scalar
+
+    @property
+    def rank(self) -> int:
+        return 3 - rank_of(self.value)
+
+
+class Trace(Form):
+    value: t.Scalar
+
+
+class Norm(Form):
+    """Euclidean, which for a matrix is the Frobenius norm."""
+
+    value: t.Scalar
+
+    def _derive(self) -> None:
+        self.is_complex = False
+
+
+ELEMENTWISE = (t.Add, t.Mul, t.Power, t.Apply, t.Conj)
+
+
+def rank_of(term: node.Node) -> int:
+    if isinstance(term, Form):
+        return term.rank
+    if isinstance(term, t.Add):
+        return rank_of(term.terms[0])
+    return max(map(rank_of, term.children), default=0) if isinstance(term, ELEMENTWISE) else 0
+
+
+def is_row(term: t.Scalar) -> bool:
+    return isinstance(term, Marked) and term.transposed and term.rank == 1
+
+
+def _is_column(term: t.Scalar) -> bool:
+    return rank_of(term) == 1 and not is_row(term)
+
+
+def parts_of(form: t.Scalar) -> list[node.Node]:
+    """Without the insides of tensors, or of sums that stay in index notation."""
+    return node.postorder([form], lambda part: isinstance(part, (Form, *ELEMENTWISE)))
+
+
+def count_marks(form: t.Scalar) -> int:
+    """On a complex value a dagger is plainer than a star or a transpose alone."""
+    if isinstance(form, Marked):
+        return 2 + (form.is_complex and form.transposed != form.conjugated) + count_marks(form.value)
+    if not isinstance(form, (Form, *ELEMENTWISE)):
+        return 0
+    return sum(count_marks(part) for part in form.children if isinstance(part, t.Scalar))
+
+
+def chain(factors: Iterable[t.Scalar]) -> t.Scalar:
+    flat = [x for factor in factors for x in (factor.factors if isinstance(factor, Chain) else (factor,))]
+    flat = [factor for factor in flat if not isinstance(factor, Identity)] or flat[:1]
+    return flat[0] if len(flat) == 1 else Chain(tuple(flat))
+
+
+def marked(form: t.Scalar, transposed: bool = False, conjugated: bool = False) -> t.Scalar:
+    """The transpose or conjugate, with as few marks as symmetries and brackets allow."""
+    rank = rank_of(form)
+    transposed, conjugated = transposed and rank > 0, conjugated and form.is_complex
+    if not transposed and not conjugated:
+        return form
+    if isinstance(form, Marked):
+        return marked(form.value, transposed != form.transposed, conjugated != form.conjugated)
+    if isinstance(form, Chain):
+        factors = form.factors[::-1] if transposed else form.factors
+        return Chain(tuple(marked(factor, transposed, conjugated) for factor in factors))
+    if isinstance(form, Identity):
+        return form
+    if isinstance(form, Diag) and rank == 2:
+        return Diag(marked(form.value, conjugated=conjugated))
+    if isinstance(form, Whole) and rank == 2 and transposed:
+        symmetry = form.tensor.symmetry
+        for is_hermitian in (False, True):
+            if Move((2, 1), 1, is_hermitian) in symmetry:
+                return marked(form, conjugated=conjugated != is_hermitian)
+    outside = Marked(form, transposed, conjugated)
+    # A conjugate may not pass a branch cut, and a row has its mark outside.
+    passes = isinstance(form, t.Add | t.Mul) or (isinstance(form, t.Power | t.Apply) and not conjugated)
+    if not passes or (rank == 1 and transposed):
+        return outside
+    inside: t.Scalar = form.with_children(lambda part: marked(part, transposed, conjugated))
+    return min(inside, outside, key=count_marks)
