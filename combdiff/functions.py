@@ -2,35 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from combdiff.blaserize.emitter import Target
-from combdiff.blaserize.module import module_source
+from combdiff.blaserize.module import NAMESPACES, Export, module_source
 from combdiff.blaserize.plan import Plan
 from combdiff.blaserize.source import planned
 from combdiff.calculus import calls
-from combdiff.calculus.grids import Grid, discretized
+from combdiff.calculus.grids import discretized
 from combdiff.calculus.operators import OPERATORS
-from combdiff.calculus.pullback import placeholder
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.ir import terms as t
-from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain
-from combdiff.ir.node import replace as replace_nodes
 from combdiff.ir.polynomial import monomials
 from combdiff.printing.readable import readable
 from combdiff.printing.text import program_text
-from combdiff.runtime.runner import Checks, Options, Runner, as_array, as_callables
+from combdiff.runtime.binding import inlined, uniform_grid
+from combdiff.runtime.libraries import as_argument, common_library, library_of
+from combdiff.runtime.portable import Portable
+from combdiff.runtime.runner import Checks, Options, Runner, as_callables
+from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, simplify
+
+if TYPE_CHECKING:
+    from combdiff.checking import Report
+    from combdiff.objectives import Objective
 
 # The size that `source` plans for when it is told none.
 _NOMINAL_SIZE = 64
+_MOST_RELATIVES = 256
+# Arguments of these types go straight to NumPy.
+_PLAIN = frozenset([np.ndarray, float, int, complex, np.float64, np.complex128, list])
 
 
 class Function:
@@ -43,7 +52,9 @@ class Function:
         self._bound = dict(bound or {})
         self._options = options or Options()
         self._free = tuple(p for p in definition.parameters if p.name not in self._bound)
-        self._takes_functions = any(isinstance(parameter, t.Unknown) for parameter in self._free)
+        # Arrays of other libraries are passed anew at each call, so that their derivatives are traced.
+        self._foreign = {name: value for name, value in self._bound.items() if library_of(value)}
+        self._plain_count = -1 if self._foreign else len(self._free)
         self._relatives: dict[tuple[Any, ...], Function] = {}
 
     @property
@@ -63,24 +74,35 @@ class Function:
     def _runner(self) -> Runner:
         return Runner(self._simplified, self._bound, self._options)
 
+    @cached_property
+    def _portable(self) -> Portable:
+        fixed = {name: value for name, value in self._bound.items() if name not in self._foreign}
+        return Portable(self._definition, fixed, self._options, self._simplified)
+
     def __call__(self, /, *args: Any, **named: Any) -> Any:
-        if named or len(args) != len(self._free):
-            args, sizes = self._in_order(args, named)
-            if sizes:
-                return self._relative(("sizes", *sizes.items()), lambda: self.bind(**sizes))(*args)
-        if self._takes_functions:
-            given = {
-                p.name: x
-                for p, x in zip(self._free, args)
-                if isinstance(x, Function) and isinstance(p, t.Unknown)
-            }
-            if given:
-                known = self._relative(("functions", *given.items()), lambda: self.bind(**given))
-                return known(*(x for p, x in zip(self._free, args) if p.name not in given))
-        return self._runner(args)
+        if not named and len(args) == self._plain_count and _PLAIN.issuperset(map(type, args)):
+            return self._runner(args)
+        args, sizes = self._in_order(args, named)
+        if sizes:
+            return self._relative(("sizes", *sizes.items()), lambda: self.bind(**sizes))(*args)
+        pairs = list(zip(self._free, args))
+        if given := {p.name: x for p, x in pairs if isinstance(x, Function) and isinstance(p, t.Unknown)}:
+            known = self._relative(("functions", *given.items()), lambda: self.bind(**given))
+            return known(*(x for p, x in pairs if p.name not in given))
+        values = {parameter.name: x for parameter, x in pairs} | self._foreign
+        for x in values.values():
+            # An array of a trace in progress takes this function into its own.
+            if hasattr(type(x), "_inline"):
+                return x._inline(self._definition, self._bound | values, self._options.sizes)
+        library = common_library(values.items())
+        if library is None:
+            return self._runner(args)
+        return import_module(f"combdiff.runtime.{library}_calls").call(self._portable, values)
 
     def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
         names = self.parameters
+        if not named and len(args) == len(names):
+            return tuple(args), {}
         usage = f"`{self.name}` takes ({', '.join(names)})"
         if len(args) > len(names):
             raise CombdiffError(f"{usage}, but was given {len(args)} arguments")
@@ -91,7 +113,7 @@ class Function:
             if name in names:
                 values[name] = value
             elif name in self._domain_names and isinstance(value, int | np.integer):
-                sizes[name] = value
+                sizes[name] = int(value)
             else:
                 raise CombdiffError(f"{usage}, but not `{name}`{did_you_mean(name, names)}")
         if missing := [f"`{name}`" for name in names if name not in values]:
@@ -102,10 +124,17 @@ class Function:
     def _domain_names(self) -> dict[str, Domain]:
         return {domain.name: domain for domain in self._definition.domains()}
 
-    def _relative(self, key: tuple[Any, ...], make: Any) -> Function:
-        if key not in self._relatives:
-            self._relatives[key] = make()
-        return self._relatives[key]
+    def _relative(self, key: tuple[Any, ...], make: Callable[[], Function]) -> Function:
+        relative = self._relatives.get(key)
+        if relative is None:
+            if len(self._relatives) >= _MOST_RELATIVES:
+                self._relatives.clear()
+            relative = self._relatives.setdefault(key, make())
+        return relative
+
+    def _for_arguments(self, values: Mapping[str, Any]) -> Function:
+        """The function that these arguments would run. It differs where types come from the call."""
+        return self
 
     def _derivative(self, operator: str, names: Sequence[str]) -> Function:
         for name in names:
@@ -162,47 +191,13 @@ class Function:
                 continue
             parameter = replace(definition, parameters=self._free).parameter(name)
             if isinstance(parameter, t.Variable):
-                bound[name] = as_array(parameter, value)
+                bound[name] = as_argument(parameter, value)
             elif isinstance(value, Function):
-                definition = value._inlined_for(parameter, definition, bound)
+                definition, inherited = inlined(definition, parameter, value._definition, value._bound)
+                bound |= inherited
             else:
                 bound[name] = as_callables(parameter, value)
         return Function(definition, bound, replace(self._options, sizes=sizes))
-
-    def _inlined_for(self, unknown: t.Unknown, caller: Definition, bound: dict[str, Any]) -> Definition:
-        """`caller` with this function in place of `unknown`. Its bound arguments join the caller's."""
-        declared = unknown.declared.parameters
-        if len(self._free) != len(declared):
-            raise CombdiffError(
-                f"`{unknown.name}` takes a function of {len(declared)} arguments, unlike `{self.name}`"
-            )
-        arguments = {p: placeholder(p.name, kind) for p, kind in zip(self._free, declared)}
-        # Domains of the bound arguments follow the caller's where a free one shares them, and are new otherwise.
-        domains = {
-            a: b
-            for p, x in arguments.items()
-            if isinstance(p, t.Variable)
-            for a, b in zip(p.domains, x.domains)
-        }
-        taken = [p.name for p in caller.parameters] + [domain.name for domain in caller.domains()]
-        extra: dict[Any, Any] = {}
-        for parameter in (p for p in self._definition.parameters if p.name in self._bound):
-            for domain in (
-                d for d in getattr(parameter, "domains", ()) if d not in domains and d.length is None
-            ):
-                domains[domain] = Domain(unused_name(domain.name, taken), domain.kind)
-                taken.append(domains[domain].name)
-            taken.append(name := unused_name(parameter.name, taken))
-            extra[parameter] = type(parameter)(name, replace_nodes([parameter.declared], domains)[0])
-            bound[name] = self._bound[parameter.name]
-        try:
-            body = calls.call(self._definition, [(arguments | extra)[p] for p in self._definition.parameters])
-            known = replace(body, parameters=tuple(arguments.values()))
-            return calls.with_function(
-                replace(caller, parameters=(*caller.parameters, *extra.values())), unknown, known
-            )
-        except CombdiffError as error:
-            raise CombdiffError(f"`{self.name}` cannot stand for `{unknown.name}`: {error.message}") from None
 
     def options(self, *, checks: Checks | None = None, memory_limit: int | None = None) -> Function:
         """The same function with other settings, which its derivatives inherit.
@@ -228,7 +223,7 @@ class Function:
                 raise CombdiffError(
                     f"`{self.name}` has no continuous domain `{name}`{did_you_mean(name, continuous)}"
                 )
-        uniform = {continuous[name]: _uniform_grid(name, points) for name, points in grids.items()}
+        uniform = {continuous[name]: uniform_grid(name, points) for name, points in grids.items()}
         return Function(discretized(self._simplified, uniform), self._bound, self._options)
 
     @cached_property
@@ -275,7 +270,7 @@ class Function:
         return self._bound.get(name) is other._bound.get(name)
 
     def _target(self, sizes: Mapping[str, int], otherwise: int | None) -> Target:
-        shapes = {name: x.shape for name, x in self._bound.items() if isinstance(x, np.ndarray)}
+        shapes = {name: tuple(x.shape) for name, x in self._bound.items() if not isinstance(x, tuple)}
         resolved = self._runner.sizes.resolve(shapes, {**self._options.sizes, **sizes}, otherwise)
         return self._runner.target(self._bound, resolved)
 
@@ -283,13 +278,38 @@ class Function:
         """The kernels that would run for these sizes, in double precision, with their flops and memory."""
         return planned(self._simplified, self._target(sizes, None))[1]
 
-    def source(self, /, **sizes: int) -> str:
-        """A module that needs no combdiff, with a function of this name. It takes the bound arguments too.
+    def source(self, /, library: str = "numpy", **sizes: int) -> str:
+        """A module for "numpy", "torch" or "jax" that needs no combdiff, with a function of this name.
 
         It runs for any sizes; those given here only guide the order of contractions.
         """
-        target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, any_size=True)
-        return module_source(self._simplified, target, str(self))
+        return module_source([self._export(library, sizes)], library)
+
+    def _export(self, library: str, sizes: Mapping[str, int]) -> Export:
+        if library not in list(NAMESPACES):
+            raise CombdiffError(f'the library is "numpy", "torch" or "jax", not {library!r}')
+        target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
+        return Export(self._simplified, target, str(self), self._bound, {**self._options.sizes, **sizes})
+
+    def objective(self, /, **start: Any) -> Objective:
+        """This scalar as a function of one real vector, for `scipy.optimize`. `start` has every parameter."""
+        from combdiff.objectives import Objective
+
+        function = self._for_arguments(start)
+        values, sizes = function._in_order((), start)
+        return Objective(function.bind(**sizes) if sizes else function, values)
+
+    def check(self, /, *names: str, **given: Any) -> Report:
+        """Compares derivatives with finite differences at a random point, and raises if they differ.
+
+        `names` are the variables, by default all. `given` fixes arguments, sizes or grids of that point.
+        """
+        from combdiff.checking import report
+
+        found = report(self._for_arguments(given), names, given)
+        if not found.passed:
+            raise CombdiffError(f"the check of `{self.name}` failed\n{found}")
+        return found
 
     def latex(self, *, notation: str = "auto", einstein: bool = False) -> str:
         """Math-mode LaTeX. `notation` is "matrix", "index", or "auto" for matrix form where there is one."""
@@ -306,12 +326,10 @@ class Function:
     def __repr__(self) -> str:
         return f"<combdiff.Function {self.name}({', '.join(self.parameters)})>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restored, (packed(self._definition, self._bound, self._options),)
 
-def _uniform_grid(name: str, points: Any) -> Grid:
-    values = as_array(t.Variable(name, t.REAL), points).astype(float)
-    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
-        raise CombdiffError(f"the grid for {name} must be a list of at least two finite points")
-    spacing = (values[-1] - values[0]) / (len(values) - 1)
-    if spacing <= 0 or np.abs(np.diff(values) - spacing).max() > 1e-4 * spacing:
-        raise CombdiffError(f"the grid for {name} must rise in equal steps")
-    return Grid(Fraction(f"{values[0]:.15g}"), Fraction(f"{spacing:.15g}"), len(values))
+
+def restored(state: dict[str, Any]) -> Function:
+    """Stored pickles name this function, so it cannot move."""
+    return Function(*unpacked(state))

@@ -1,0 +1,1 @@
+"""The kernels that portable code calls, for each array library but NumPy. Importing one imports its library."""

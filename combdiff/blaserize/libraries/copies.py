@@ -1,0 +1,76 @@
+"""Copies of the kernels' source, for a module that runs without combdiff. No library is imported for it."""
+
+import ast
+import io
+import tokenize
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+
+_HERE = Path(__file__).parent
+
+
+def names_in_source(source: str) -> set[str]:
+    return {node.id for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name)}
+
+
+def renamed(source: str, names: Mapping[str, str]) -> str:
+    """Renames variables, and leaves attributes, strings and comments alone."""
+    lines, tokens = source.split("\n"), list(tokenize.generate_tokens(io.StringIO(source).readline))
+    for before, token in reversed(list(zip([None, *tokens], tokens))):
+        if token.type == tokenize.NAME and token.string in names and not (before and before.string == "."):
+            (row, start), (_, end) = token.start, token.end
+            lines[row - 1] = lines[row - 1][:start] + names[token.string] + lines[row - 1][end:]
+    return "\n".join(lines)
+
+
+def is_import(statement: str) -> bool:
+    return statement.startswith(("import ", "from "))
+
+
+def _statements_of(path: Path) -> dict[str, str]:
+    """The source of each top-level statement, by the name that it defines."""
+    text = path.read_text("utf-8")
+    lines, statements = text.split("\n"), {}
+    for node in ast.parse(text).body:
+        start = min(part.lineno for part in [node, *getattr(node, "decorator_list", ())])
+        source = "\n".join(lines[start - 1 : node.end_lineno])
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            statements[node.name] = source
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
+                statements |= dict.fromkeys(sorted(names_in_source(ast.unparse(target))), source)
+        elif isinstance(node, ast.Import | ast.ImportFrom) and not source.startswith("from combdiff"):
+            statements |= {alias.asname or alias.name: source for alias in node.names}
+    return statements
+
+
+@cache
+def _available(library: str) -> dict[str, str]:
+    special = _statements_of(_HERE.parent / "special_functions.py")
+    numpy = _statements_of(_HERE.parent / "kernels.py") | special
+    if library == "numpy":
+        return {"special": "from scipy import special"} | numpy
+    # Both versions of a kernel may be needed, so NumPy's get a prefix.
+    prefixed = {name: f"numpy_{name}" for name, source in numpy.items() if not is_import(source)}
+    own = _statements_of(_HERE / "callbacks.py") | _statements_of(_HERE / f"{library}_kernels.py")
+    return {
+        **{prefixed.get(name, name): renamed(source, prefixed) for name, source in numpy.items()},
+        **{name: source.replace("kernels.", "numpy_") for name, source in own.items()},
+        **{n: f"{n} = on_host({prefixed[n]})" for n in special if n in prefixed and n not in own},
+    }
+
+
+def kernel_names(library: str) -> set[str]:
+    return set(_available(library))
+
+
+def copies_for(names: Iterable[str], library: str) -> list[str]:
+    """The imports and definitions that these names need, directly or not, in an order that runs."""
+    available = _available(library)
+    waiting, needed = list(names), set()
+    for name in waiting:
+        if name in available and name not in needed:
+            needed.add(name)
+            waiting += names_in_source(available[name])
+    return list(dict.fromkeys(source for name, source in available.items() if name in needed))

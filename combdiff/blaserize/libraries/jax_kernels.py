@@ -1,0 +1,156 @@
+"""Run-time kernels for JAX. Generated modules get a copy of those that they call."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from combdiff.blaserize import kernels
+from combdiff.blaserize.libraries.callbacks import given_callable
+
+at = np.s_
+
+
+def working_dtype(*arguments: Any) -> Any:
+    """float64 if an array is in double precision, else float32. Scalars count only if all arrays are."""
+    arrays = [x for x in arguments if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.inexact)]
+    bits = [jnp.finfo(x.dtype).bits for x in [x for x in arrays if x.ndim] or arrays]
+    return jnp.result_type(float if max(bits, default=64) > 32 else jnp.float32)
+
+
+def checked(value: Any, dtype: Any, name: str) -> Any:
+    array = jnp.asarray(value)
+    if array.size and not np.can_cast(array.dtype, dtype, "same_kind"):
+        raise TypeError(f"`{name}` holds {array.dtype}, which is not {np.dtype(dtype)}")
+    return array.astype(dtype)
+
+
+def expect_shape(value: Any, shape: list[int], name: str) -> None:
+    kernels.expect_shape(value, shape, name)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    return jnp.asarray(value, dtype)
+
+
+owned = cast
+
+
+def add_at(total: Any, places: Any, values: Any) -> Any:
+    """total[places] += values, where places may repeat."""
+    return total.at[places].add(values)
+
+
+scatter_add = add_at
+
+
+class Factorised:
+    """A stack of matrices, for its solves, inverse and determinant. XLA shares the factorisation."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    def solve(self, right: Any, transposed: bool = False) -> Any:
+        return jnp.linalg.solve(self.matrix.mT if transposed else self.matrix, right)
+
+    def inverse(self) -> Any:
+        return jnp.linalg.inv(self.matrix)
+
+    def det(self) -> Any:
+        return jnp.linalg.det(self.matrix)
+
+    def logdet(self) -> Any:
+        """The principal logarithm, or for a real matrix that of the absolute value."""
+        phase, logarithm = jnp.linalg.slogdet(self.matrix)
+        return logarithm + 1j * jnp.angle(phase) if jnp.iscomplexobj(self.matrix) else logarithm
+
+
+def newton(residual: Any, step: Any, start: Any) -> Any:
+    """Newton's method, with steps halved until the residual falls. It gives NaN rather than a non-root."""
+    tolerance = jnp.finfo(start.dtype).eps ** 0.5
+
+    def error_at(y: Any) -> Any:
+        return jnp.linalg.norm(jnp.ravel(residual(y)))
+
+    def advance(state: Any) -> Any:
+        y, error, largest, count, _, _ = state
+        change = step(y)
+        length = jax.lax.while_loop(
+            lambda length: ~(error_at(y - length * change) < error) & (length > 2.0**-40),
+            lambda length: length / 2,
+            jnp.ones((), start.dtype),
+        )
+        trial, largest = y - length * change, jnp.maximum(largest, jnp.max(jnp.abs(y)))
+        trial_error, is_small = error_at(trial), jnp.max(jnp.abs(change)) <= tolerance * largest
+        is_better = trial_error < error
+        is_precise = jnp.all(jnp.abs(change) <= tolerance * jnp.abs(y)) & (trial_error <= 0.3 * error)
+        y, error = jnp.where(is_better, trial, y), jnp.where(is_better, trial_error, error)
+        return y, error, largest, count + 1, is_small, ~is_better | is_precise
+
+    def solve(_: Any, y: Any) -> Any:
+        first_error = error_at(y)
+        y, error, _, _, is_small, _ = jax.lax.while_loop(
+            lambda state: (state[1] != 0) & (state[3] < 200) & ~state[5],
+            advance,
+            (y, first_error, jnp.zeros((), start.dtype), 0, False, False),
+        )
+        # Near a pole the step is small too, but the residual is not.
+        is_root = (error == 0) | is_small & (error <= tolerance * jnp.maximum(first_error, 1))
+        return jnp.where(is_root, y, jnp.nan)
+
+    def solve_linear(linear: Any, right: Any) -> Any:
+        matrix = jax.jacfwd(linear)(right).reshape(right.size, right.size)
+        return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
+
+    return jax.lax.custom_root(residual, start, solve, solve_linear) if start.size else start
+
+
+def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:
+    """Calls a function parameter on JAX arrays, mapped over the batch."""
+    once = given_callable(function, name, pulled)
+    for _ in range(batch):
+        once = jax.vmap(once)
+    result = checked(once(*args), dtype, name)
+    if result.shape != shape:
+        raise ArithmeticError(f"`{name}` returned the shape {result.shape}, not {shape}")
+    return result
+
+
+def on_host(kernel: Any) -> Any:
+    """Runs an elementwise NumPy kernel on JAX arrays, under `jit` too."""
+
+    def hosted(*args: Any) -> Any:
+        like = jax.ShapeDtypeStruct(jnp.broadcast_shapes(*map(jnp.shape, args)), jnp.result_type(*args))
+        return jax.pure_callback(
+            lambda *values: np.asarray(kernel(*map(np.asarray, values)), like.dtype),
+            like,
+            *jnp.broadcast_arrays(*args),
+            vmap_method="broadcast_all",
+        )
+
+    return hosted
+
+
+def logistic(x: Any) -> Any:
+    if not jnp.iscomplexobj(x):
+        return jax.nn.sigmoid(x)
+    small = jnp.exp(jnp.where(x.real < 0, x, -x))
+    return jnp.where(x.real < 0, small, 1) / (1 + small)
+
+
+class SpecialFunctions:
+    """JAX's own where it has one for these arguments, and otherwise SciPy's."""
+
+    def __getattr__(self, name: str) -> Any:
+        def function(*args: Any) -> Any:
+            if hasattr(jax.scipy.special, name) and not any(map(jnp.iscomplexobj, args)):
+                return getattr(jax.scipy.special, name)(*args)
+            import scipy.special
+
+            return on_host(getattr(scipy.special, name))(*args)
+
+        return function
+
+
+special = SpecialFunctions()

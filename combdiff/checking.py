@@ -1,0 +1,219 @@
+"""Compares a function's simplified derivatives with finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import prod
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from combdiff.calculus.calls import with_function
+from combdiff.calculus.grids import Grid, discretized
+from combdiff.errors import CombdiffError
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, leaves
+from combdiff.ir.indices import Domain
+from combdiff.runtime.binding import uniform_grid
+from combdiff.runtime.portable import Portable
+from combdiff.runtime.runner import Options, Runner, as_array
+from combdiff.runtime.samples import Sampler, stand_in
+from combdiff.runtime.symmetries import SymmetryCheck
+from combdiff.simplify import simplify
+
+if TYPE_CHECKING:
+    from combdiff.functions import Function
+
+TOLERANCE = 1e-6
+# A functional derivative meets the derivative of a sum over the grid only to second order in the spacing.
+GRID_TOLERANCE = 1e-2
+
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+
+
+class Row(NamedTuple):
+    """`error` is relative, and `doubt` is how far the finite differences disagree among themselves."""
+
+    operator: str
+    variable: str
+    error: float
+    doubt: float
+
+
+@dataclass(frozen=True)
+class Report:
+    name: str
+    sizes: Mapping[str, int]
+    rows: Sequence[Row]
+    tolerance: float
+    notes: Sequence[str]
+
+    @property
+    def passed(self) -> bool:
+        return all(row.error <= self.tolerance for row in self.rows)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        sizes = ", ".join(f"{name} = {size}" for name, size in self.sizes.items())
+        labels = [f"{row.operator} {row.variable}" for row in self.rows]
+        lines = [
+            f"{label:<{max(map(len, labels))}}  {'ok' if row.error <= self.tolerance else 'WRONG':<5}  "
+            f"relative error {row.error:.0e}"
+            for label, row in zip(labels, self.rows)
+        ]
+        return "\n  ".join([self.name + f" at {sizes}" * bool(sizes), *lines, *self.notes])
+
+    __repr__ = __str__
+
+
+def report(function: Function, names: Sequence[str], given: Mapping[str, Any], seed: int = 0) -> Report:
+    """`given` has arguments, sizes and grids by name. The rest is drawn at random."""
+    continuous = [domain for domain in function._domain_names.values() if domain.kind == "continuous"]
+    tensors = [p for p in function._free if isinstance(p, t.Variable)]
+    if names:
+        function.pullback(*names)
+    names = names or [x.name for x in tensors if x.type.values is None]
+    function = function.bind(**{k: x for k, x in given.items() if k not in {d.name for d in continuous}})
+    definition, notes = function._definition, []
+    for unknown in (p for p in function._free if isinstance(p, t.Unknown)):
+        definition = with_function(definition, unknown, stand_in(unknown))
+        notes.append(f"A smooth function stands in for {unknown.name}.")
+    if not names:
+        return Report(definition.name, {}, [], TOLERANCE, ["It has no variable to differentiate."])
+    if continuous and definition.assumptions:
+        definition = replace(definition, assumptions=())
+        notes.append("An identity of functions need not hold on a grid, so `assume` is left out.")
+    grids = _grids(definition, continuous, given)
+    fixed = {name: _in_double(definition.parameter(name), x) for name, x in function._bound.items()}
+    sampler = Sampler(definition, fixed, function._options.sizes, grids, seed)
+    comparison, rows = _Comparison(definition, sampler), {}
+    wanted = [(operator, name) for name in names for operator in comparison.operators]
+    if any(isinstance(p, t.Unknown) for p in definition.parameters):
+        wanted = [(operator, name) for operator, name in wanted if operator == comparison.operators[0]]
+        notes.append("A Python callable has only its pullback, so only first derivatives are checked.")
+    with np.errstate(all="ignore"):
+        for point in sampler.points(comparison.runnable(comparison.value)):
+            rows |= {
+                (row.operator, row.variable): row
+                for row in comparison.rows(point, [k for k in wanted if k not in rows])
+            }
+            if len(rows) == len(wanted):
+                sizes = {name: size for name, size in sampler.sizes.items() if name.isidentifier()}
+                tolerance = GRID_TOLERANCE if grids else TOLERANCE
+                return Report(definition.name, sizes, [rows[key] for key in wanted], tolerance, notes)
+    raise CombdiffError(
+        f"`{definition.name}` cannot be checked: {sampler.obstacle}; give it arguments that suit it"
+    )
+
+
+def _grids(
+    definition: Definition, continuous: Sequence[Domain], given: Mapping[str, Any]
+) -> dict[Domain, Grid]:
+    tensors = [x for x in (*definition.parameters, *definition.outputs) if isinstance(x, t.Tensor)]
+    rank = max(sum(domain in continuous for domain in x.domains) for x in tensors)
+    default = np.linspace(-4, 4, {0: 801, 1: 801, 2: 321, 3: 101}.get(rank, 33))
+    return {domain: uniform_grid(domain.name, given.get(domain.name, default)) for domain in continuous}
+
+
+def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
+    if isinstance(parameter, t.Unknown):
+        return value
+    array = as_array(parameter, value.numpy(force=True) if hasattr(value, "detach") else value)
+    if parameter.type.values is not None:
+        return array
+    array = array if array.dtype.kind in "fc" else array.astype(float)
+    if parameter.symmetry and array.ndim == parameter.rank:
+        SymmetryCheck(parameter, array.shape, array.dtype, False)(array)
+    return np.asarray(array, complex if parameter.is_complex else float)
+
+
+class _Comparison:
+    def __init__(self, definition: Definition, sampler: Sampler) -> None:
+        self.sampler = sampler
+        self.function = Portable(definition, {}, Options())
+        # Finite differences leave the points at which the assumptions hold.
+        self.value = self.function.unassumed
+        is_scalar = not isinstance(definition.result, tuple) and not definition.result.rank
+        self.operators = ("grad", "hvp") if is_scalar else ("pullback", "pushforward")
+        self._runners: dict[tuple[Any, ...], Runner] = {}
+
+    def runnable(self, function: Portable) -> Definition:
+        grids = self.sampler.grids
+        return simplify(discretized(function.simplified, grids)) if grids else function.simplified
+
+    def _run(self, function: Portable, point: Mapping[str, Any], *more: Any) -> list[Any]:
+        key = function, *self.sampler.sizes.values()
+        if key not in self._runners:
+            definition = self.runnable(function)
+            sizes = {d.name: self.sampler.sizes[d.name] for d in definition.domains() if d.length is None}
+            self._runners[key] = Runner(definition, {}, Options(checks="none", sizes=sizes))
+        return list(leaves(self._runners[key]([*(point[p.name] for p in self.function.free), *more])))
+
+    def _inner(self, tensor: t.Tensor, a: Any, b: Any) -> float:
+        grids = self.sampler.grids
+        return float(np.vdot(a, b).real * prod(grids[d].spacing for d in tensor.domains if d in grids))
+
+    def rows(self, point: Mapping[str, Any], wanted: Sequence[tuple[str, str]]) -> Iterator[Row]:
+        """Those that this point decides."""
+        self.sampler.obstacle = "it is not finite and smooth at any random point that was tried"
+        for operator, name in wanted:
+            try:
+                row = Row(operator, name, *self._compared(operator, name, point))
+            except CombdiffError as error:
+                self.sampler.obstacle = error.message
+                return
+            if row.doubt < TOLERANCE / 10:
+                yield row
+
+    def _compared(self, operator: str, name: str, point: Mapping[str, Any]) -> tuple[float, float]:
+        position = [x.name for x in self.function.variables].index(name)
+        variable, outputs = self.function.variables[position], self.value.outputs
+        direction = self.sampler.draw(variable.type) * (np.sqrt(np.mean(np.abs(point[name]) ** 2)) or 1)
+        derivative = self.function.derivative(operator, [position])
+        base = self.value.derivative("grad", [position]) if operator == "hvp" else self.value
+
+        def along(step: float) -> list[Any]:
+            return self._run(base, {**point, name: point[name] + step * direction})
+
+        if operator in ("hvp", "pushforward"):
+            return _discrepancy(
+                _flat(self._run(derivative, point, direction)), lambda step: _flat(along(step))
+            )
+        ks = [self.sampler.draw(t.TensorType(y.domains, y.is_complex)) for y in outputs] * (
+            operator == "pullback"
+        )
+        (gradient,) = self._run(derivative, point, *ks)
+        error, doubt = _discrepancy(
+            self._inner(variable, gradient, direction),
+            lambda step: sum(map(self._inner, outputs, ks or [1], along(step))),
+        )
+        # No direction of the declared symmetry would notice a part of the gradient that lacks it.
+        coordinates = self.sampler.coordinates(variable.type)
+        stray = np.linalg.norm(np.ravel(gradient - coordinates.unpack(coordinates.pack(gradient))))
+        return max(error, stray / max(np.linalg.norm(np.ravel(gradient)), 1e-6)), doubt
+
+
+def _flat(arrays: Sequence[Any]) -> np.ndarray:
+    return np.concatenate([np.ravel(array) for array in arrays])
+
+
+def _discrepancy(claimed: Any, along: Callable[[float], Any]) -> tuple[float, float]:
+    """The error of a slope, and the doubt of the fourth-order difference whose step suits best."""
+
+    def norm(x: Any) -> float:
+        return float(np.nan_to_num(np.linalg.norm(np.ravel(x)), nan=np.inf, posinf=np.inf))
+
+    size = norm(along(0))
+    slopes = [(8 * (along(h) - along(-h)) - (along(2 * h) - along(-2 * h))) / (12 * h) for h in _STEPS]
+    doubt, slope = min(((norm(a - b), b) for a, b in pairwise(slopes)), key=lambda pair: pair[0])
+    if not np.isfinite(size + doubt):
+        return np.inf, np.inf
+    scale = max(norm(slope), 1e-3 * size)
+    if not scale or (size < 1e-12 and doubt > TOLERANCE * scale):
+        # The function is zero, up to rounding.
+        return norm(claimed), 0.0
+    return norm(claimed - slope) / scale, doubt / scale

@@ -1,0 +1,63 @@
+"""What `bind` and `discretize` do with their arguments."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from combdiff.calculus import calls
+from combdiff.calculus.grids import Grid
+from combdiff.calculus.pullback import placeholder
+from combdiff.errors import CombdiffError
+from combdiff.ir import node
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.indices import Domain
+from combdiff.runtime.runner import as_array
+
+
+def inlined(
+    caller: Definition, unknown: t.Unknown, given: Definition, bound: Mapping[str, Any]
+) -> tuple[Definition, dict[str, Any]]:
+    """`caller` with `given` in place of `unknown`, and the names that `given`'s bound arguments have there."""
+    free = [p for p in given.parameters if p.name not in bound]
+    declared = unknown.declared.parameters
+    if len(free) != len(declared):
+        raise CombdiffError(
+            f"`{unknown.name}` takes a function of {len(declared)} arguments, unlike `{given.name}`"
+        )
+    arguments: dict[Any, Any] = {p: placeholder(p.name, kind) for p, kind in zip(free, declared)}
+    # Domains of the bound arguments follow the caller's where a free one shares them, and are new otherwise.
+    domains = {
+        a: b for p, x in arguments.items() if isinstance(p, t.Variable) for a, b in zip(p.domains, x.domains)
+    }
+    taken = [p.name for p in caller.parameters] + [domain.name for domain in caller.domains()]
+    extra: dict[Any, Any] = {}
+    for parameter in (p for p in given.parameters if p.name in bound):
+        for domain in getattr(parameter, "domains", ()):
+            if domain not in domains and domain.length is None:
+                domains[domain] = Domain(unused_name(domain.name, taken), domain.kind)
+                taken.append(domains[domain].name)
+        taken.append(name := unused_name(parameter.name, taken))
+        kind: Any = node.replace([parameter.declared], domains)[0]
+        extra[parameter] = type(parameter)(name, kind)
+    try:
+        body = calls.call(given, [(arguments | extra)[p] for p in given.parameters])
+        known = replace(body, parameters=tuple(arguments.values()))
+        widened = replace(caller, parameters=(*caller.parameters, *extra.values()))
+        definition = calls.with_function(widened, unknown, known)
+    except CombdiffError as error:
+        raise CombdiffError(f"`{given.name}` cannot stand for `{unknown.name}`: {error.message}") from None
+    return definition, {new.name: bound[old.name] for old, new in extra.items()}
+
+
+def uniform_grid(name: str, points: Any) -> Grid:
+    values = as_array(t.Variable(name, t.REAL), points).astype(float)
+    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
+        raise CombdiffError(f"the grid for {name} must be a list of at least two finite points")
+    spacing = (values[-1] - values[0]) / (len(values) - 1)
+    if spacing <= 0 or np.abs(np.diff(values) - spacing).max() > 1e-4 * spacing:
+        raise CombdiffError(f"the grid for {name} must rise in equal steps")
+    return Grid(Fraction(f"{values[0]:.15g}"), Fraction(f"{spacing:.15g}"), len(values))

@@ -1,0 +1,56 @@
+"""Tells which library an argument belongs to, without importing any."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.ir.terms import Variable
+from combdiff.runtime.runner import as_array
+
+_ARRAY_TYPES = {"torch": ("torch", "Tensor"), "jax": ("jax", "Array"), "dask": ("dask.array", "Array")}
+_TITLES = {"torch": "PyTorch", "jax": "JAX", "dask": "Dask"}
+
+
+def library_of(value: Any) -> str | None:
+    """None stands for NumPy, and for whatever it converts."""
+    for library, (module, name) in _ARRAY_TYPES.items():
+        if isinstance(value, getattr(sys.modules.get(module), name, ())):
+            return library
+    return None
+
+
+def common_library(arguments: Iterable[tuple[str, Any]]) -> str | None:
+    found = {library: name for name, value in arguments if (library := library_of(value))}
+    if len(found) > 1:
+        first, second, *_ = (f"`{name}` belongs to {_TITLES[library]}" for library, name in found.items())
+        raise CombdiffError(f"{first} and {second}; one call can mix only NumPy with another library")
+    return next(iter(found), None)
+
+
+def shape_and_kind(value: Any) -> tuple[tuple[int, ...], str]:
+    """The kind is NumPy's letter for the dtype, such as "i", "f" or "c"."""
+    library = library_of(value)
+    if library == "torch":
+        return tuple(
+            value.shape
+        ), "c" if value.is_complex() else "f" if value.is_floating_point() else "b" if "bool" in str(
+            value.dtype
+        ) else "i"
+    value = value if library else np.asarray(value)
+    # NumPy does not know that JAX's bfloat16 is a float.
+    return value.shape, "f" if "float" in value.dtype.name else value.dtype.kind
+
+
+def as_argument(parameter: Variable, value: Any) -> Any:
+    """As `as_array`, but an array of another library stays what it is."""
+    if library_of(value) is None:
+        return as_array(parameter, value)
+    shape, kind = shape_and_kind(value)
+    if any(size != size for size in shape):
+        raise CombdiffError(f"the shape of `{parameter.name}` is not known; call its `compute_chunk_sizes()`")
+    stand_in = {"b": bool, "i": int, "u": int, "f": float, "c": complex}.get(kind, str)
+    as_array(parameter, np.zeros(int(all(shape)), stand_in))
+    return value

@@ -1,0 +1,174 @@
+"""A definition as PyTorch, JAX and Dask need it: with its derivatives, its batched forms and its kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from combdiff.blaserize import special_functions
+from combdiff.blaserize.emitter import Target
+from combdiff.blaserize.source import compiled
+from combdiff.calculus.operators import OPERATORS
+from combdiff.errors import CombdiffError
+from combdiff.ir import terms as t
+from combdiff.ir.definition import Definition, leaves, shaped_like
+from combdiff.ir.indices import Domain
+from combdiff.runtime.batching import batched
+from combdiff.runtime.libraries import as_argument, shape_and_kind
+from combdiff.runtime.runner import Options, as_callables
+from combdiff.runtime.sizes import Sizes, check_table
+from combdiff.runtime.symmetries import SymmetryCheck
+from combdiff.simplify import simplify
+
+T = TypeVar("T")
+
+_MOST_REMEMBERED = 256
+
+
+class Portable:
+    """`bound` holds NumPy arrays and callables. Of the other parameters, `variables` take arrays."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        bound: Mapping[str, Any],
+        options: Options,
+        simplified: Definition | None = None,
+    ) -> None:
+        self.definition, self.bound, self.options = definition, bound, options
+        self.simplified = simplified or simplify(definition)
+        self.free = [parameter for parameter in definition.parameters if parameter.name not in bound]
+        self.variables = [parameter for parameter in self.free if isinstance(parameter, t.Variable)]
+        self.outputs = self.simplified.outputs
+        self._sizes = Sizes(self.simplified)
+        self._remembered: dict[tuple[Any, ...], Any] = {}
+
+    def remembered(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
+        found: T | None = self._remembered.get(key)
+        if found is None:
+            if len(self._remembered) >= _MOST_REMEMBERED:
+                self._remembered.clear()
+            found = self._remembered[key] = make()
+        return found
+
+    @cached_property
+    def unassumed(self) -> Portable:
+        """The same function, simplified without its assumptions."""
+        if not self.definition.assumptions:
+            return self
+        return Portable(replace(self.definition, assumptions=()), self.bound, self.options)
+
+    def derivative(self, operator: str, positions: Sequence[int]) -> Portable:
+        """With respect to the variables at these positions."""
+        names = [self.variables[position].name for position in positions]
+        start = self.definition if self.definition.assumptions else self.simplified
+        return self.remembered(
+            (operator, *names), lambda: Portable(OPERATORS[operator](start, names), self.bound, self.options)
+        )
+
+    def batched(self, positions: Collection[int]) -> Portable:
+        """With one more, first, axis on the variables at these positions and on every output."""
+        variables = [self.variables[position] for position in positions]
+        return self.remembered(
+            ("batched", *positions),
+            lambda: Portable(batched(self.unassumed.simplified, variables), self.bound, self.options),
+        )
+
+    def arguments(self, values: Mapping[str, Any]) -> tuple[list[Any], tuple[Any, ...]]:
+        """The arrays, each of NumPy or of the other library, and the callables."""
+        callables = tuple(as_callables(p, values[p.name]) for p in self.free if isinstance(p, t.Unknown))
+        return [as_argument(variable, values[variable.name]) for variable in self.variables], callables
+
+    def sizes(self, arrays: Sequence[Any]) -> dict[Domain, int]:
+        shapes = {variable.name: tuple(x.shape) for variable, x in zip(self.variables, arrays)}
+        fixed = {name: x.shape for name, x in self.bound.items() if isinstance(x, np.ndarray)}
+        return self.remembered(
+            ("sizes", *shapes.values()), lambda: self._sizes.resolve(fixed | shapes, self.options.sizes)
+        )
+
+    def kernel(
+        self, library: str, namespace: Mapping[str, Any], arrays: Sequence[Any], real: Any, complex_: Any
+    ) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
+        """From arrays like these, and the callables, to the list of outputs."""
+        sizes, bound = self.sizes(arrays), dict(self.bound)
+        kinds = {variable.name: shape_and_kind(x)[1] for variable, x in zip(self.variables, arrays)}
+        for variable in self.definition.parameters:
+            if isinstance(variable, t.Variable) and variable.name in bound:
+                array = bound[variable.name]
+                self.verify(variable, array, sizes, self.options.checks == "full")
+                kinds[variable.name] = kind = array.dtype.kind
+                dtype = complex_ if kind == "c" else real
+                is_table = variable.type.values is not None
+                bound[variable.name] = (
+                    namespace["np"].asarray(array.astype(np.intp))
+                    if is_table
+                    else namespace["cast"](array, dtype)
+                )
+        target = Target(
+            sizes,
+            library,
+            real_bytes=real.itemsize,
+            given_real=frozenset(name for name, kind in kinds.items() if kind != "c"),
+            bound=frozenset(bound),
+            # Dask's blocks, not the whole arrays, are what must fit.
+            memory_limit=None if library == "dask" else self.options.memory_limit,
+        )
+        function = compiled(self.simplified, target, bound, real, complex_, namespace)
+
+        def run(arrays: Sequence[Any], callables: Sequence[Any]) -> list[Any]:
+            tensors, functions = iter(arrays), iter(callables)
+            return list(
+                leaves(
+                    function(*(next(tensors if isinstance(p, t.Variable) else functions) for p in self.free))
+                )
+            )
+
+        return run
+
+    def verify(
+        self,
+        variable: t.Variable,
+        array: np.ndarray,
+        sizes: Mapping[Domain, int],
+        in_full: bool,
+        precision: Any = None,
+    ) -> None:
+        """Raises if a table leaves its range, or a tensor lacks its symmetry at this precision."""
+        if variable.type.values is not None:
+            check_table(variable.name, array, variable.type.values, sizes)
+        elif variable.symmetry and self.options.checks != "none":
+            array = array if array.dtype.kind in "fc" else array.astype(float)
+            SymmetryCheck(variable, array.shape, precision or array.dtype, in_full)(array)
+
+    def result(self, outputs: Sequence[Any]) -> Any:
+        return shaped_like(self.simplified.result, iter(outputs))
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Kernels raise Python's own exceptions, since their copies run without combdiff."""
+        name = self.definition.name
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            raise CombdiffError(
+                f"`{name}` needs the inverse of a matrix that is singular at these arguments"
+            ) from None
+        except ArithmeticError as error:
+            if type(error) is not ArithmeticError:
+                raise
+            raise CombdiffError(f"in `{name}`: {error}") from None
+
+
+def namespace_of(kernels: Any, array_functions: Any) -> dict[str, Any]:
+    """A library's kernels. A special function that it lacks is NumPy's, run on the host."""
+    hosted = {
+        name: kernels.on_host(function)
+        for name, function in vars(special_functions).items()
+        if getattr(function, "__module__", None) == special_functions.__name__
+    }
+    return {**hosted, **vars(kernels), "np": array_functions}
