@@ -1,0 +1,199 @@
+"""The numbers of a Hamiltonian, in spin orbitals and in normal order with respect to a determinant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """Spin orbitals. For each: its row in the integrals, its spin, its occupation, and the number users know."""
+
+    rows: Any
+    spins: Any
+    filled: Any
+    numbers: Any
+
+    @classmethod
+    def collinear(cls, alpha: Any, beta: Any, restricted: bool) -> Orbitals:
+        """From two masks of occupation. Unless `restricted`, the integrals have the β rows after the α rows."""
+        numbers = np.repeat(np.arange(len(alpha)), 2)
+        spins = np.tile([0, 1], len(alpha))
+        rows = numbers if restricted else numbers + len(alpha) * spins
+        return cls(rows, spins, np.stack([alpha, beta], 1).ravel(), numbers)
+
+    @classmethod
+    def general(cls, filled: Any) -> Orbitals:
+        numbers = np.arange(len(filled))
+        return cls(numbers, np.zeros_like(numbers), filled, numbers)
+
+    def __getitem__(self, chosen: Any) -> Orbitals:
+        return Orbitals(self.rows[chosen], self.spins[chosen], self.filled[chosen], self.numbers[chosen])
+
+    def same_spin(self, other: Orbitals) -> Any:
+        return self.spins[:, None] == other.spins
+
+    def matrix(self, integrals: Any) -> Any:
+        return integrals[..., self.rows[:, None], self.rows] * self.same_spin(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """`repulsion` is (pq|rs). `position` is ⟨p|r|q⟩, and is known only for a molecule."""
+
+    orbitals: Orbitals
+    core: Any
+    repulsion: Any
+    constant: float = 0.0
+    position: Any = None
+    nuclear_dipole: Any = None
+
+    def antisymmetrised(self, p: Orbitals, q: Orbitals, r: Orbitals, s: Orbitals) -> Any:
+        """⟨pq||rs⟩."""
+
+        def direct(r: Orbitals, s: Orbitals) -> Any:
+            block = self.repulsion.transpose(0, 2, 1, 3)[np.ix_(p.rows, q.rows, r.rows, s.rows)]
+            block *= p.same_spin(r)[:, None, :, None]
+            block *= q.same_spin(s)[None, :, None, :]
+            return block
+
+        block = direct(r, s)
+        return np.ascontiguousarray(block - (block if r is s else direct(s, r)).swapaxes(2, 3))
+
+    def fock(self) -> Any:
+        orbitals, filled = self.orbitals, self.orbitals[self.orbitals.filled]
+        coulomb = orbitals.matrix(self.repulsion[:, :, filled.rows, filled.rows].sum(-1))
+        fock = orbitals.matrix(self.core) + coulomb
+        for spin in (0, 1):
+            rows = filled.rows[filled.spins == spin]
+            fock -= orbitals.matrix(self.repulsion[:, rows, rows, :].sum(1)) * (orbitals.spins == spin)
+        return fock
+
+
+class Hamiltonian:
+    """Integrals over the correlated spin orbitals, the occupied ones first.
+
+    Make one with `from_arrays`, `from_spin_orbitals`, `from_fcidump` or `from_pyscf`.
+    """
+
+    def __init__(self, integrals: Integrals, frozen: int | Iterable[int] = 0) -> None:
+        self._integrals, orbitals = integrals, integrals.orbitals
+        self._frozen = _frozen_numbers(frozen, int(orbitals.numbers.max(initial=-1)) + 1)
+        active = np.flatnonzero(~np.isin(orbitals.numbers, self._frozen))
+        active = active[np.argsort(~orbitals.filled[active], kind="stable")]
+        self._orbitals = orbitals[active]
+        self.occupied = int(self._orbitals.filled.sum())
+        self.virtual = len(active) - self.occupied
+        fock = integrals.fock()
+        self.fock = fock[np.ix_(active, active)]
+        energies = (orbitals.matrix(integrals.core) + fock).diagonal().real
+        self.reference_energy = float(integrals.constant + energies[orbitals.filled].sum() / 2)
+        self.position = self.reference_dipole = None
+        if integrals.position is not None:
+            self.position = self._orbitals.matrix(integrals.position)
+            rows = orbitals.rows[orbitals.filled]
+            self.reference_dipole = integrals.nuclear_dipole - integrals.position[:, rows, rows].sum(1).real
+
+    @classmethod
+    def from_arrays(cls, core: Any, repulsion: Any, electrons: Any, constant: float = 0.0) -> Hamiltonian:
+        """From h[p,q] and (pq|rs) over orthonormal spatial orbitals, of which the first are occupied.
+
+        `electrons` is their number, or the pair (α, β).
+        """
+        core, repulsion = _checked(core, repulsion)
+        if isinstance(electrons, Integral):
+            electrons = (int(electrons) - int(electrons) // 2, int(electrons) // 2)
+        if not isinstance(electrons, tuple | list) or len(electrons) != 2:
+            raise CombdiffError(f"`electrons` is a whole number or a pair of them, not {electrons!r}")
+        alpha, beta = (_first(count, len(core)) for count in electrons)
+        return cls(Integrals(Orbitals.collinear(alpha, beta, True), core, repulsion, constant))
+
+    @classmethod
+    def from_spin_orbitals(
+        cls, core: Any, repulsion: Any, electrons: int, constant: float = 0.0
+    ) -> Hamiltonian:
+        """From h[p,q] and (pq|rs), not antisymmetrised, over spin orbitals of which the first are occupied."""
+        core, repulsion = _checked(core, repulsion)
+        return cls(Integrals(Orbitals.general(_first(electrons, len(core))), core, repulsion, constant))
+
+    @classmethod
+    def from_fcidump(
+        cls, path: Any, occupied: tuple[Iterable[int], Iterable[int]] | None = None
+    ) -> Hamiltonian:
+        """`occupied` lists the α and the β orbitals, from 0. By default it is the determinant of least energy."""
+        from combdiff.manybody.fcidump import read_fcidump
+
+        return cls(read_fcidump(path, occupied))
+
+    @classmethod
+    def from_pyscf(cls, mean_field: Any) -> Hamiltonian:
+        """From the orbitals of an RHF, UHF, ROHF or GHF object."""
+        from combdiff.manybody.mean_fields import integrals_of
+
+        return cls(integrals_of(mean_field))
+
+    def freeze(self, frozen: int | Iterable[int]) -> Hamiltonian:
+        """Without a number of lowest orbitals, or without those of a list. They keep their occupation."""
+        more = _frozen_numbers(frozen, int(self._integrals.orbitals.numbers.max(initial=-1)) + 1)
+        return Hamiltonian(self._integrals, self._frozen + more) if more else self
+
+    def one_body(self, name: str, matrix: Any) -> dict[str, Any]:
+        """The four blocks of a matrix over these orbitals, named as the tensors of an operator `name`."""
+        spans = {"o": slice(self.occupied), "v": slice(self.occupied, None)}
+        return {f"{name}_{p}{q}": np.array(matrix[spans[p], spans[q]]) for p, q in product(spans, repeat=2)}
+
+    @cached_property
+    def tensors(self) -> dict[str, Any]:
+        """The blocks of the Fock matrix and of ⟨pq||rs⟩, named as the parameters of a theory's Functions."""
+        spaces = {"o": self._orbitals[: self.occupied], "v": self._orbitals[self.occupied :]}
+        blocks = map("".join, product(("oo", "ov", "vv"), repeat=2))
+        two_body = {f"v_{x}": self._integrals.antisymmetrised(*(spaces[s] for s in x)) for x in blocks}
+        return self.one_body("f", self.fock) | two_body
+
+    def __repr__(self) -> str:
+        return f"<combdiff.manybody.Hamiltonian of {self.occupied} occupied and {self.virtual} virtual spin orbitals>"
+
+
+def _frozen_numbers(frozen: Any, orbitals: int) -> list[int]:
+    if isinstance(frozen, Integral) and 0 <= int(frozen) <= orbitals:
+        return list(range(int(frozen)))
+    numbers = list(frozen) if isinstance(frozen, Iterable) else [None]
+    if not all(isinstance(n, Integral) and 0 <= int(n) < orbitals for n in numbers):
+        raise CombdiffError(
+            f"`frozen` is a number of orbitals or a list of them, from 0 to {orbitals - 1}, not {frozen!r}"
+        )
+    return numbers
+
+
+def _first(electrons: Any, orbitals: int) -> Any:
+    if not isinstance(electrons, Integral) or not 0 <= int(electrons) <= orbitals:
+        raise CombdiffError(f"`electrons` puts {electrons!r} electrons into {orbitals} spin orbitals")
+    return np.arange(orbitals) < int(electrons)
+
+
+def _checked(core: Any, repulsion: Any) -> tuple[Any, Any]:
+    try:
+        dtype = complex if np.iscomplexobj(core) or np.iscomplexobj(repulsion) else float
+        core, repulsion = np.array(core, dtype), np.array(repulsion, dtype)
+    except (TypeError, ValueError) as error:
+        raise CombdiffError(f"`core` and `repulsion` must be arrays of numbers: {error}") from None
+    if core.ndim != 2 or core.shape + repulsion.shape != core.shape[:1] * 6:
+        raise CombdiffError(
+            f"`core` must be n by n and `repulsion` n by n by n by n, not {core.shape} and {repulsion.shape}"
+        )
+    if not (np.isfinite(core).all() and np.isfinite(repulsion).all()):
+        raise CombdiffError("`core` and `repulsion` must be finite")
+    if not np.allclose(
+        repulsion, repulsion.transpose(2, 3, 0, 1), rtol=0, atol=1e-7 * abs(repulsion).max(initial=0)
+    ):
+        raise CombdiffError("`repulsion` must be in chemists' order, in which (pq|rs) = (rs|pq)")
+    return core, repulsion

@@ -1,0 +1,70 @@
+"""Orbitals and integrals from a PySCF mean field."""
+
+from typing import Any
+
+import numpy as np
+from opt_einsum import contract
+
+from combdiff.errors import CombdiffError, optional
+from combdiff.manybody.hamiltonians import Integrals, Orbitals
+
+
+def integrals_of(mean_field: Any) -> Integrals:
+    _check(mean_field)
+    molecule, core = mean_field.mol, np.asarray(mean_field.get_hcore())
+    coefficients, occupations = np.asarray(mean_field.mo_coeff), np.asarray(mean_field.mo_occ)
+    if not np.allclose(occupations, occupations.round(), rtol=0, atol=1e-8):
+        raise CombdiffError("the reference has fractional occupations, so it is not one determinant")
+    is_general = isinstance(mean_field, optional("pyscf.scf.ghf", "chemistry").GHF)
+    if is_general:
+        orbitals = Orbitals.general(occupations > 0.5)
+    elif occupations.ndim == 2:
+        orbitals = Orbitals.collinear(occupations[0] > 0.5, occupations[1] > 0.5, restricted=False)
+        coefficients = np.hstack(list(coefficients))
+    else:
+        orbitals = Orbitals.collinear(occupations > 0.5, occupations > 1.5, restricted=True)
+    if core.shape != (len(coefficients),) * 2:
+        raise CombdiffError(f"the reference's core Hamiltonian must be one square matrix, not {core.shape}")
+    # A general spin orbital has an α and a β component.
+    components = np.split(coefficients, 2 if is_general else 1)
+
+    def transformed(integrals: Any) -> Any:
+        return sum(contract("...mn,mp,nq->...pq", integrals, part.conj(), part) for part in components)
+
+    half = transformed(_atomic_repulsion(mean_field, len(components[0])))
+    repulsion = transformed(half.transpose(2, 3, 0, 1))
+    core = coefficients.conj().T @ core @ coefficients
+    has_basis = molecule.natm and molecule.nao == len(components[0])
+    position = transformed(molecule.intor("int1e_r")) if has_basis else None
+    nuclear_dipole = molecule.atom_charges() @ molecule.atom_coords() if has_basis else None
+    repulsion = np.ascontiguousarray(repulsion, core.dtype)
+    return Integrals(orbitals, core, repulsion, mean_field.energy_nuc(), position, nuclear_dipole)
+
+
+def _check(mean_field: Any) -> None:
+    if not all(hasattr(mean_field, name) for name in ("mo_coeff", "mo_occ", "get_hcore", "converged")):
+        raise CombdiffError(
+            "a reference is a PySCF mean field, a Hamiltonian or the path of an FCIDUMP file, "
+            f"not {type(mean_field).__name__}"
+        )
+    scf = optional("pyscf.scf", "chemistry")
+    is_usual = isinstance(mean_field, scf.hf.RHF | scf.uhf.UHF | scf.ghf.GHF)
+    if not is_usual or hasattr(mean_field, "cell") or hasattr(mean_field, "with_solvent"):
+        raise CombdiffError(
+            f"the reference must be RHF, UHF, ROHF or GHF for a molecule in vacuum, not {type(mean_field).__name__}"
+        )
+    if mean_field.mo_coeff is None or mean_field.mo_occ is None:
+        raise CombdiffError("the reference has no orbitals yet; call its `run()` first")
+
+
+def _atomic_repulsion(mean_field: Any, size: int) -> Any:
+    """The integrals that the mean field itself used: fitted ones, a model's, or the molecule's."""
+    if getattr(mean_field, "with_df", None) is not None and hasattr(mean_field.with_df, "get_eri"):
+        packed = mean_field.with_df.get_eri()
+    elif mean_field._eri is not None:
+        packed = mean_field._eri
+    else:
+        packed = mean_field.mol.intor("int2e", aosym="s8")
+    if packed.size == size**4:
+        return packed.reshape((size,) * 4)
+    return optional("pyscf.ao2mo", "chemistry").restore(1, packed, size)

@@ -1,0 +1,92 @@
+"""Equations as chemists write them: upper and lower indices, implied sums, and permutation operators."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from combdiff.manybody.spaces import Space
+
+if TYPE_CHECKING:
+    from combdiff.manybody.equations import Equation
+    from combdiff.manybody.terms import Factor, Label, Term
+
+_TERMS_PER_LINE = 3
+_GREEK = {
+    "gamma": "γ",
+    "eta": "η",
+    "lambda": "λ",
+    "chi": "χ",
+    "sigma": "σ",
+    "tau": "τ",
+    "omega": "ω",
+    "mu": "μ",
+}
+_COMMANDS = {spelling: f"\\{name}" for name, letter in _GREEK.items() for spelling in (name, letter)}
+
+
+def letters(labels: Iterable[Label], spaces: Sequence[Space]) -> list[str]:
+    return [spaces[label.space].index(label.number) for label in labels]
+
+
+def factor_symbol(factor: Factor, is_complex: bool) -> str:
+    return factor.vertex.symbol + "*" * (is_complex and factor.vertex.is_adjoint)
+
+
+def term_text(term: Term) -> str:
+    def listed(labels: Iterable[Label], separator: str = ",") -> str:
+        return separator.join(letters(labels, term.spaces))
+
+    words = [f"P({'/'.join(listed(part, '') for part in parts)})" for parts in term.permutations]
+    words += [f"delta[{listed(pair)}]" for pair in term.deltas]
+    for factor in term.factors:
+        words.append(factor_symbol(factor, term.complex) + f"[{listed(factor.labels)}]" * bool(factor.labels))
+    size = abs(term.coefficient)
+    return " ".join(["-" if term.coefficient < 0 else "+", *[str(size)] * (size != 1 or not words), *words])
+
+
+def equation_text(equation: Equation, axes: Sequence[Label]) -> str:
+    head = equation.symbol + f"[{','.join(letters(axes, equation.spaces))}]" * bool(axes)
+    if not equation.terms:
+        return f"{head} = 0"
+    return "\n    ".join([f"{head} =", *map(term_text, equation.terms)])
+
+
+def term_latex(term: Term) -> str:
+    size, spaces = abs(term.coefficient), term.spaces
+    words = [f"P({'/'.join(_indices(part, spaces) for part in parts)})" for parts in term.permutations]
+    words += [f"\\delta_{{{_indices(pair, spaces)}}}" for pair in term.deltas]
+    for vertex, labels in term.factors:
+        split = len(vertex.stored.creators)
+        tensor = _tensor(vertex.symbol, labels[:split], labels[split:], spaces)
+        words.append(f"({tensor})^*" if term.complex and vertex.is_adjoint else tensor)
+    number = str(size) if size.denominator == 1 else f"\\frac{{{size.numerator}}}{{{size.denominator}}}"
+    return " ".join(["-" if term.coefficient < 0 else "+", *[number] * (size != 1 or not words), *words])
+
+
+def equation_latex(equation: Equation, axes: Sequence[Label]) -> str:
+    kinds = [kind for block in equation.axes for kind in block.kinds]
+    upper, lower = ([label for label, kind in zip(axes, kinds) if kind % 2 == side] for side in (0, 1))
+    head = _tensor(equation.symbol, upper, lower, equation.spaces)
+    terms = [term_latex(term) for term in equation.terms] or ["0"]
+    terms[0] = terms[0].removeprefix("+ ")
+    lines = [
+        " ".join(terms[start : start + _TERMS_PER_LINE]) for start in range(0, len(terms), _TERMS_PER_LINE)
+    ]
+    if len(lines) == 1:
+        return f"{head} = {lines[0]}"
+    return f"\\begin{{aligned}}\n{head} ={{}}& " + " \\\\\n& ".join(lines) + "\n\\end{aligned}"
+
+
+def _indices(labels: Iterable[Label], spaces: Sequence[Space]) -> str:
+    return " ".join(re.sub(r"\d+", r"_{\g<0>}", _COMMANDS.get(x, x)) for x in letters(labels, spaces))
+
+
+def _tensor(symbol: str, upper: Sequence[Label], lower: Sequence[Label], spaces: Sequence[Space]) -> str:
+    # The indices show the rank, so the 2 of t2 says nothing more.
+    stem = symbol.removesuffix(str(max(len(upper), len(lower))))
+    escaped = stem.replace("_", r"\_")
+    name = _COMMANDS.get(stem, stem if len(stem) == 1 and stem != "_" else f"\\mathrm{{{escaped}}}")
+    scripts = (f"{mark}{{{_indices(side, spaces)}}}" for mark, side in (("^", upper), ("_", lower)) if side)
+    return name + "".join(scripts)
