@@ -1,0 +1,70 @@
+"""Coulomb integrals between two batches of charge distributions, each a sum of derivatives of s-type ones."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from combdiff.integrals.molecules import Basis, Integers, Reals
+from combdiff.integrals.pairs import Pairs
+from combdiff.integrals.pieces import coulomb_kernel, orders_up_to
+
+
+class Distributions(NamedTuple):
+    degree: int
+    exponents: Reals
+    anchors: Reals
+    shifts: Reals
+    coefficients: Reals  # by primitive, component, direction of the atoms' moves, and order of derivative
+    contracted: Callable[[Reals], Reals]
+
+
+def of_pairs(pairs: Pairs, atoms: Sequence[int]) -> Distributions:
+    coefficients = pairs.primitives(("coulomb",) * 3, atoms)
+    return Distributions(pairs.degree + len(atoms), *pairs.gaussians(), coefficients, pairs.contracted)
+
+
+def of_nuclei(basis: Basis, atoms: Sequence[int]) -> Distributions:
+    """The nuclei as one distribution, with the sign that they have for an electron."""
+    chosen = [n for n in range(len(basis.charges)) if all(atom == n for atom in atoms)]
+    moves = [tuple(map(axes.count, range(3))) for axes in product(range(3), repeat=len(atoms))]
+    derivatives = np.array([[move == orders for orders in orders_up_to(len(atoms))] for move in moves])
+    coefficients = -basis.charges[chosen, None, None, None] * derivatives
+    centres = basis.positions[chosen]
+    return Distributions(
+        len(atoms),
+        np.zeros(len(chosen)),
+        centres,
+        0 * centres,
+        coefficients,
+        lambda values: values.sum(axis=0),
+    )
+
+
+def interaction(kind: str, bra: Distributions, ket: Distributions) -> Reals:
+    """By the bra's functions and directions, and then by the ket's."""
+    (m, *bra_shape, bra_orders), (n, *ket_shape, ket_orders) = bra.coefficients.shape, ket.coefficients.shape
+    apart = np.empty((3, n, m))
+    for x in range(3):
+        apart[x] = bra.anchors[:, x] - ket.anchors[:, x, None]
+        apart[x] += bra.shifts[:, x] - ket.shifts[:, x, None]
+    kernel = coulomb_kernel(kind, bra.degree + ket.degree)
+    derivatives = kernel(np.tile(bra.exponents, n), np.repeat(ket.exponents, m), apart.reshape(3, -1).T)
+    places, signs = _added_orders(ket.degree, bra.degree)
+    values = np.reshape(derivatives, (len(derivatives), n, m)).transpose(1, 0, 2).take(places, axis=1)
+    values = (ket.coefficients * signs).reshape(n, -1, ket_orders) @ values.reshape(n, ket_orders, -1)
+    values = ket.contracted(values.reshape(n, *ket_shape, bra_orders, m))
+    half = np.ascontiguousarray(values.reshape(-1, bra_orders, m).T)
+    full = bra.coefficients.reshape(m, -1, bra_orders) @ half
+    return bra.contracted(full.reshape(m, *bra_shape, *values.shape[:2]))
+
+
+@cache
+def _added_orders(ket_degree: int, bra_degree: int) -> tuple[Integers, Integers]:
+    """Where the sum of two orders is found. Moving the ket's centre is moving the bra's the other way."""
+    place = {orders: n for n, orders in enumerate(orders_up_to(ket_degree + bra_degree))}
+    kets, bras = orders_up_to(ket_degree), orders_up_to(bra_degree)
+    places = [[place[a + x, b + y, c + z] for x, y, z in bras] for a, b, c in kets]
+    return np.array(places), (-1) ** np.sum(kets, axis=1)

@@ -1,0 +1,111 @@
+"""The paper's array of indices and coefficients: Laurent polynomials in numbered symbols, held exactly.
+
+A product of powers is one integer, with a signed digit for each symbol, so products multiply by addition.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache, reduce
+from typing import TypeAlias
+
+from combdiff.errors import CombdiffError
+
+Product: TypeAlias = int
+Laurent: TypeAlias = Mapping[Product, Fraction]
+
+_WIDTH = 40
+_HALF = 1 << (_WIDTH - 1)
+_HIGHEST_POWER = 10_000
+
+
+def product(symbol: int, power: int = 1) -> Product:
+    return power << (_WIDTH * symbol)
+
+
+@lru_cache(maxsize=1 << 16)
+def powers(packed: Product) -> Mapping[int, int]:
+    """The powers that are not zero, by symbol."""
+    found = {}
+    while packed:
+        symbol = ((packed & -packed).bit_length() - 1) // _WIDTH
+        found[symbol] = power = ((packed >> (_WIDTH * symbol)) + _HALF) % (2 * _HALF) - _HALF
+        packed -= product(symbol, power)
+    return found
+
+
+def constant(value: int | Fraction) -> Laurent:
+    return {0: Fraction(value)} if value else {}
+
+
+def single(symbol: int, power: int = 1) -> Laurent:
+    return {product(symbol, power): Fraction(1)}
+
+
+def symbols_in(polynomial: Laurent) -> set[int]:
+    return {symbol for packed in polynomial for symbol in powers(packed)}
+
+
+def collected(terms: Iterable[tuple[Product, Fraction]]) -> dict[Product, Fraction]:
+    sums: dict[Product, Fraction] = {}
+    for packed, coefficient in terms:
+        sums[packed] = sums[packed] + coefficient if packed in sums else coefficient
+    return {packed: coefficient for packed, coefficient in sums.items() if coefficient}
+
+
+def total(*parts: Laurent) -> Laurent:
+    return collected(term for part in parts for term in part.items())
+
+
+def scaled(polynomial: Laurent, scale: int | Fraction, shift: Product = 0) -> Laurent:
+    return {packed + shift: coefficient * scale for packed, coefficient in polynomial.items() if scale}
+
+
+def difference(left: Laurent, right: Laurent) -> Laurent:
+    return total(left, scaled(right, -1))
+
+
+def times(left: Laurent, right: Laurent) -> Laurent:
+    return collected((a + b, x * y) for a, x in left.items() for b, y in right.items())
+
+
+def raised(base: Laurent, exponent: int) -> Laurent:
+    """Only a single term has negative powers."""
+    if any(abs(power * exponent) > _HIGHEST_POWER for packed in base for power in powers(packed).values()):
+        raise CombdiffError(f"a multinomial takes powers up to {_HIGHEST_POWER}")
+    if len(base) == 1:
+        return {packed * exponent: coefficient**exponent for packed, coefficient in base.items()}
+    if exponent < 0:
+        raise CombdiffError("only a single term can divide; make the divisor an auxiliary function")
+    return reduce(times, [base] * exponent, constant(1))
+
+
+def by_power(polynomial: Laurent, symbol: int) -> dict[int, dict[Product, Fraction]]:
+    """The coefficient of each power of one symbol."""
+    parts: dict[int, dict[Product, Fraction]] = {}
+    for packed, coefficient in polynomial.items():
+        power = powers(packed).get(symbol, 0)
+        parts.setdefault(power, {})[packed - product(symbol, power)] = coefficient
+    return parts
+
+
+def with_slopes(polynomial: Laurent, slope: Callable[[int], Laurent]) -> Laurent:
+    """The derivative, from a table of the symbols' derivatives."""
+    table = {
+        symbol: scaled(slope(symbol), 1, product(symbol, -1)) for symbol in sorted(symbols_in(polynomial))
+    }
+    return collected(
+        (packed + shift, coefficient * power * scale)
+        for packed, coefficient in polynomial.items()
+        for symbol, power in powers(packed).items()
+        for shift, scale in table[symbol].items()
+    )
+
+
+def text(polynomial: Laurent, names: Sequence[str]) -> str:
+    """An expression of the language."""
+    line = ""
+    for packed, coefficient in sorted(polynomial.items()):
+        factors = [names[s] + (f"^{power}" if power != 1 else "") for s, power in powers(packed).items()]
+        number = [str(abs(coefficient))] if abs(coefficient) != 1 or not factors else []
+        line += (" - " if coefficient < 0 else " + ") + " * ".join(number + factors)
+    return ("-" if line[1] == "-" else "") + line[3:] if line else "0"

@@ -1,0 +1,164 @@
+"""Matrices of integrals over a basis, and their derivatives with respect to the positions of atoms."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from combdiff.errors import CombdiffError
+from combdiff.integrals import coulomb
+from combdiff.integrals.formulas import checked_kind
+from combdiff.integrals.molecules import Basis, Integers, Reals, reals
+from combdiff.integrals.pairs import Pairs, batches
+from combdiff.integrals.pieces import Operator
+from combdiff.progress import Progress
+
+_KINDS = ("overlap", "kinetic", "nuclear", "dipole", "repulsion")
+
+
+def matrix(molecule: Any, kind: str, *, origin: ArrayLike = (0, 0, 0), packed: bool = False) -> Reals:
+    """The "overlap", "kinetic", "nuclear", "dipole" or "repulsion" integrals, as PySCF's `intor` gives them.
+
+    The dipole operator is r - `origin`. If `packed`, repulsion integrals come once each, as with aosym="s8".
+    """
+    if not packed:
+        return _integrals(Basis(molecule), kind, (), origin)
+    if checked_kind(kind, _KINDS) != "repulsion":
+        raise CombdiffError(f"only repulsion integrals can be packed, not {kind} integrals")
+    basis = Basis(molecule)
+    result = _zeros(_triangle(_triangle(basis.size, 0), 0))
+    for bra, ket, block in _repulsion_blocks(basis, ()):
+        rows, columns = _triangle(bra.larger, bra.smaller)[:, None], _triangle(ket.larger, ket.smaller)
+        result[_triangle(np.maximum(rows, columns), np.minimum(rows, columns))] = block[0]
+    return result
+
+
+def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike = (0, 0, 0)) -> Reals:
+    """The derivative of `matrix` with respect to the position of each atom in turn, each a first axis of three.
+
+    An atom's basis functions move with it, and so does its charge.
+    """
+    basis = Basis(molecule)
+    if not atoms:
+        raise CombdiffError(
+            '`derivative` needs the number of an atom, as in derivative(molecule, "overlap", 0)'
+        )
+    return _integrals(basis, kind, [basis.atom(atom, "the atom to move") for atom in atoms], origin)
+
+
+def _integrals(basis: Basis, kind: str, atoms: Sequence[int], origin: ArrayLike) -> Reals:
+    checked_kind(kind, _KINDS)
+    if (point := reals(origin, "`origin`")).shape != (3,):
+        raise CombdiffError("`origin` must be three coordinates")
+    if kind == "repulsion":
+        result = _repulsion(basis, atoms)
+    elif kind == "nuclear":
+        result = _nuclear(basis, atoms)
+    elif kind == "dipole":
+        basis.positions -= point
+        result = np.stack([_separable(basis, [_along(x, "moment")], atoms) for x in range(3)], axis=1)
+    else:
+        terms = [_along(x, "kinetic") for x in range(3)] if kind == "kinetic" else [_along(0, "overlap")]
+        result = _separable(basis, terms, atoms)
+    _mirror(result)
+    return result.reshape(*[3] * len(atoms), *result.shape[1:])
+
+
+def _along(axis: int, operator: Operator) -> list[Operator]:
+    return [operator if x == axis else "overlap" for x in range(3)]
+
+
+def _separable(basis: Basis, terms: Sequence[Sequence[Operator]], atoms: Sequence[int]) -> Reals:
+    result = _zeros(3 ** len(atoms), basis.size, basis.size)
+    for pairs in _reported("one-electron integrals", list(batches(basis, atoms))):
+        values = np.sum([pairs.primitives(operators, atoms)[..., 0] for operators in terms], axis=0)
+        result[:, pairs.larger, pairs.smaller] = pairs.contracted(values).T
+    return result
+
+
+def _nuclear(basis: Basis, atoms: Sequence[int]) -> Reals:
+    result = _zeros(3 ** len(atoms), basis.size, basis.size)
+    for sides, on_pairs, on_nuclei in _splits(atoms):
+        nuclei = coulomb.of_nuclei(basis, on_nuclei)
+        for pairs in _reported(
+            "nuclear integrals", list(batches(basis, on_pairs)) if len(nuclei.exponents) else []
+        ):
+            block = coulomb.interaction("nuclear", coulomb.of_pairs(pairs, on_pairs), nuclei)
+            result[:, pairs.larger, pairs.smaller] += _by_move(block, sides)[..., 0]
+    return result
+
+
+def _repulsion(basis: Basis, atoms: Sequence[int]) -> Reals:
+    size = basis.size
+    result = _zeros(3 ** len(atoms), size, size, size, size)
+    flat = result.reshape(len(result), size**4)
+    for bra, ket, block in _repulsion_blocks(basis, atoms):
+        rows, columns = (bra.larger * size + bra.smaller)[:, None], ket.larger * size + ket.smaller
+        for places in (rows * size**2 + columns, columns * size**2 + rows):
+            for target, values in zip(flat, block / 2 if bra is ket else block):
+                target[places] += values
+    _mirror(result.transpose(0, 3, 4, 1, 2))
+    return result
+
+
+def _repulsion_blocks(basis: Basis, atoms: Sequence[int]) -> Iterator[tuple[Pairs, Pairs, Reals]]:
+    """Half of the blocks. The others follow by exchanging the electrons."""
+    for sides, *moved in _splits(atoms):
+        if sides and sides[0]:
+            continue
+        bras = [(pairs, coulomb.of_pairs(pairs, moved[0])) for pairs in batches(basis, moved[0])]
+        kets = (
+            [(pairs, coulomb.of_pairs(pairs, moved[1])) for pairs in batches(basis, moved[1])]
+            if atoms
+            else bras
+        )
+        progress, done = Progress("repulsion integrals"), 0
+        count = len(bras) * len(kets) if atoms else _triangle(len(bras), 0)
+        for number, (bra, left) in enumerate(bras):
+            for ket, right in kets if atoms else kets[number:]:
+                yield bra, ket, _by_move(coulomb.interaction("repulsion", left, right), sides)
+                progress(f"{(done := done + 1)} of {count} blocks")
+
+
+def _splits(atoms: Sequence[int]) -> Iterator[tuple[tuple[int, ...], list[int], list[int]]]:
+    """The product rule: each derivative falls on the bra (side 0) or on the ket."""
+    for sides in product(range(2), repeat=len(atoms)):
+        on_bra, on_ket = ([atom for atom, side in zip(atoms, sides) if side == own] for own in range(2))
+        yield sides, on_bra, on_ket
+
+
+def _by_move(block: Reals, sides: Sequence[int]) -> Reals:
+    """With the directions of the bra and the ket as one first axis, in the order of the derivatives."""
+    rows, _, columns, _ = block.shape
+    split = block.transpose(1, 3, 0, 2).reshape(*[3] * len(sides), rows, columns)
+    ordered = np.moveaxis(split, range(len(sides)), sorted(range(len(sides)), key=sides.__getitem__))
+    return ordered.reshape(-1, rows, columns)
+
+
+def _reported(task: str, work: Sequence[Pairs]) -> Iterator[Pairs]:
+    progress = Progress(task)
+    for done, pairs in enumerate(work, 1):
+        yield pairs
+        progress(f"{done} of {len(work)} blocks")
+
+
+def _mirror(array: Reals) -> None:
+    """Fills the upper triangle of the last two axes, a row at a time so that no large copy is made."""
+    for row in range(array.shape[-1]):
+        array[..., :row, row] = array[..., row, :row]
+
+
+def _triangle(larger: Any, smaller: int | Integers) -> Any:
+    return larger * (larger + 1) // 2 + smaller
+
+
+def _zeros(*shape: int) -> Reals:
+    try:
+        return np.zeros(shape)
+    except (MemoryError, ValueError):
+        raise CombdiffError(
+            f"these integrals need {8e-9 * prod(shape):.3g} GB, which cannot be had"
+        ) from None
