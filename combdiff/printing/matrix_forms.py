@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain
+from combdiff.ir.primitives import PRIMITIVES
 from combdiff.ir.symmetry import Move
 
 
@@ -89,6 +90,7 @@ class Norm(Form):
         self.is_complex = False
 
 
+MATRIX_WORDS = ("conj", "eye", "trace", "transpose")  # of the language
 ELEMENTWISE = (t.Add, t.Mul, t.Power, t.Apply, t.Conj)
 
 
@@ -111,6 +113,32 @@ def _is_column(term: t.Scalar) -> bool:
 def parts_of(form: t.Scalar) -> list[node.Node]:
     """Without the insides of tensors, or of sums that stay in index notation."""
     return node.postorder([form], lambda part: isinstance(part, (Form, *ELEMENTWISE)))
+
+
+def is_in_language(form: t.Scalar) -> bool:
+    """The language has no outer products, diagonals or norms, and broadcasts a number only within a sum."""
+    parts = parts_of(form)
+    # What a comparison leaves out may be NaN, which a matrix product would let through.
+    selects = any(isinstance(x, t.Apply) and PRIMITIVES[x.name].indicator and rank_of(x) for x in parts)
+    for part in parts:
+        if isinstance(part, Diag | Norm):
+            return False
+        if isinstance(part, Chain) and (selects or any(map(is_row, part.factors[1:]))):
+            return False
+        operands = [child for child in part.children if isinstance(part, (Form, *ELEMENTWISE))]
+        if isinstance(part, t.Add):
+            if all(map(_is_filled, operands)):
+                return False
+        elif not _is_filled(part) and any(map(_is_filled, operands)):
+            return False
+    return not _is_filled(form)
+
+
+def _is_filled(term: node.Node) -> bool:
+    """A vector of equal elements."""
+    if isinstance(term, t.Mul):
+        return isinstance(term.factors[-1], Ones) and not any(map(rank_of, term.factors[:-1]))
+    return isinstance(term, Ones)
 
 
 def count_marks(form: t.Scalar) -> int:
@@ -149,9 +177,14 @@ def marked(form: t.Scalar, transposed: bool = False, conjugated: bool = False) -
             if Move((2, 1), 1, is_hermitian) in symmetry:
                 return marked(form, conjugated=conjugated != is_hermitian)
     outside = Marked(form, transposed, conjugated)
-    # A conjugate may not pass a branch cut, and a row has its mark outside.
+    # A conjugate may not pass a branch cut.
     passes = isinstance(form, t.Add | t.Mul) or (isinstance(form, t.Power | t.Apply) and not conjugated)
-    if not passes or (rank == 1 and transposed):
+    if rank == 1 and transposed:
+        conjugate = marked(form, conjugated=True)
+        if isinstance(conjugate, Marked) or conjugate is form:
+            return outside
+        return min(outside, Marked(conjugate, True, not conjugated), key=count_marks)
+    if not passes:
         return outside
     inside: t.Scalar = form.with_children(lambda part: marked(part, transposed, conjugated))
     return min(inside, outside, key=count_marks)

@@ -1,12 +1,12 @@
 """Names for a definition's domains, intermediates and indices, such that none hides another."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import count
 
 from combdiff.ir import node
 from combdiff.ir import terms as t
-from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain, Index, Lookup
 from combdiff.printing.readable import printed_nodes, printed_parts
 
@@ -24,6 +24,13 @@ class Names:
         roots = [*definition.outputs, *(side for pair in definition.assumptions for side in pair)]
         nodes = printed_nodes(roots)
         self.definition = definition
+        self._numbers: Counter[str] = Counter()
+        self._letters_at: dict[tuple[str | None, int], list[str]] = {}
+        self._letters_over: dict[str, dict[str, None]] = {}
+        for tensor_name, axis, domain_name, letter in definition.letters:
+            self._letters_at.setdefault((tensor_name, axis), []).append(letter)
+            self._letters_over.setdefault(domain_name, {})[letter] = None
+        self.user_letters = {letter for *_, letter in definition.letters}
         self.taken = {*KEYWORDS, definition.name, *(parameter.name for parameter in definition.parameters)}
         self.of: dict[node.Node, str] = {parameter: parameter.name for parameter in definition.parameters}
         self.domains = node.find([*definition.parameters, *roots], Domain)
@@ -51,16 +58,12 @@ class Names:
         return ""
 
     def _claim(self, wanted: str, otherwise: str) -> str:
-        if wanted.isidentifier():
-            name = unused_name(wanted, self.taken) if wanted in self.taken else wanted
-        else:
-            stem = otherwise.rstrip("1")
-            numbered = (
-                f"{stem}{n}" for n in count(1 + sum(name.startswith(stem) for name in self.taken) // 2)
-            )
-            name = (
-                otherwise if otherwise not in self.taken else next(n for n in numbered if n not in self.taken)
-            )
+        """A name that is taken gets the next free number."""
+        name = wanted if wanted.isidentifier() else otherwise
+        stem = "t" if name == "t1" else name + "_" * name[-1].isdigit()
+        while name in self.taken:
+            self._numbers[stem] += 1
+            name = f"{stem}{self._numbers[stem] + 1}"
         self.taken.add(name)
         return name
 
@@ -85,20 +88,25 @@ class Names:
     def _own_letters(self, index: Index, slots: list[tuple[t.Tensor, int]]) -> Iterator[str]:
         if index.name.isidentifier():
             yield index.name
-        places = [(getattr(tensor, "name", None), axis) for tensor, axis in slots]
-        votes = Counter(letter for *place, _, letter in self.definition.letters if tuple(place) in places)
+        places = dict.fromkeys((getattr(tensor, "name", None), axis) for tensor, axis in slots)
+        votes = Counter(letter for place in places for letter in self._letters_at.get(place, ()))
         yield from (letter for letter, _ in votes.most_common())
 
     def _usual_letters(self, index: Index, _: object) -> Iterator[str]:
-        own = [letter for _, _, domain, letter in self.definition.letters if domain == index.domain.name]
-        foreign = {letter for *_, letter in self.definition.letters}.difference(own)
+        own = list(self._letters_over.get(index.domain.name, ()))
         usual = _LETTERS[index.domain.kind]
         if own and own[0] in _LETTERS["plain"]:
             start = _LETTERS["plain"].index(own[0])
             usual = _LETTERS["plain"][start:] + usual
         yield from own
-        yield from (letter for letter in usual if letter not in foreign)
+        yield from (letter for letter in usual if letter not in self.user_letters)
         yield from (f"{(own or usual)[0]}{number}" for number in count(1))
+
+
+def in_listing_order(indices: Sequence[Index], letters: Mapping[Index, str]) -> list[Index]:
+    """Domain by domain, and alphabetical within each."""
+    domains = list(dict.fromkeys(index.domain for index in indices))
+    return sorted(indices, key=lambda index: (domains.index(index.domain), letters[index]))
 
 
 def slots_of(body: t.Scalar) -> dict[Index, list[tuple[t.Tensor, int]]]:

@@ -18,6 +18,7 @@ from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, index_values, substitute
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, polynomials_in, primitive_of
 from combdiff.ir.primitives import apply
+from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
 from combdiff.printing.arithmetic import as_quotient
 
 _SMALL = 3  # elements, in an array that is written out at each use
@@ -97,7 +98,9 @@ class _Arranger:
             own = factor.substitute(index_values(label.value.axes, axes))
             known = tuple(facts.at_subscripts(facts.defined_where(tensor), own))
             body = _raised(self._element(tensor, own.args, known), own.power)
-            self.alias_names[tensor] = t.Named(label.name, _eta_reduced(t.Array(axes, guard(known, body))))
+            is_same = own.power == 1 and own.args in (axes, axes[::-1])
+            value = t.Array(axes, guard(known, body), _matrix_symmetry(tensor) if is_same else NO_SYMMETRY)
+            self.alias_names[tensor] = t.Named(label.name, _eta_reduced(value))
             if factor.power == 1:
                 return
         is_shared = self.readers[tensor] > 1 and size > _SMALL
@@ -121,7 +124,8 @@ class _Arranger:
             return shown
         axes = fresh_axes(tensor.domains)
         known = tuple(facts.at_subscripts(facts.defined_where(tensor), Factor(tensor, axes)))
-        return _eta_reduced(t.Array(axes, guard(known, self._element(tensor, axes, known))))
+        body = guard(known, self._element(tensor, axes, known))
+        return _eta_reduced(t.Array(axes, body, _matrix_symmetry(tensor)))
 
     def _element(
         self, tensor: t.Tensor, args: tuple[IndexExpr, ...], known: tuple[Condition, ...]
@@ -206,6 +210,12 @@ class _Arranger:
         return t.Conj(_raised(element, power)) if conj else _raised(element, power)
 
 
+def _matrix_symmetry(tensor: t.Tensor) -> Symmetry:
+    """It spares matrix notation a transpose."""
+    is_plain = tensor.rank == 2 and not facts.defined_where(tensor) and not tensor.symmetry.forces_real
+    return tensor.symmetry if is_plain else NO_SYMMETRY
+
+
 def _raised(base: t.Scalar, power: int | Fraction) -> t.Scalar:
     return base if power == 1 else base**power
 
@@ -232,9 +242,19 @@ def _eta_reduced(array: t.Array) -> t.Tensor:
 
 def _paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
     """Marks z * conj(z), and lists it once."""
-    pairs = [f for f in factors if not f.conj and f.tensor.is_complex and f.conjugate() in factors]
-    pairs = [f for f in pairs if f.power.denominator == 1]
-    return [(f, f in pairs) for f in factors if not (f.conj and f.conjugate() in pairs)]
+    powers = {
+        f._replace(power=1): f.power for f in factors if f.tensor.is_complex and f.power.denominator == 1
+    }
+    listed = []
+    for factor in factors:
+        other = powers.get(factor._replace(power=1, conj=not factor.conj), 0)
+        is_paired = factor.power.denominator == 1 and other * factor.power > 0
+        shared = min(other, factor.power, key=abs) if is_paired else 0
+        if shared and not factor.conj:
+            listed.append((factor._replace(power=shared), True))
+        if shared != factor.power:
+            listed.append((factor._replace(power=factor.power - shared), False))
+    return listed
 
 
 def _in_reading_order(

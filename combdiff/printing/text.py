@@ -12,45 +12,46 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
 from combdiff.ir.primitives import HALF, PRIMITIVES
-from combdiff.ir.symmetry import Move, block_symmetry
 from combdiff.printing.arithmetic import as_quotient, decimal, sides, signed_terms
-from combdiff.printing.names import Names, slots_of
+from combdiff.printing.matrix_forms import (
+    MATRIX_WORDS,
+    Chain,
+    Form,
+    Identity,
+    Marked,
+    Ones,
+    Trace,
+    Whole,
+    is_in_language,
+    rank_of,
+)
+from combdiff.printing.names import Names, in_listing_order, slots_of
+from combdiff.printing.recognise import Recogniser
+from combdiff.printing.statements import filled, type_text, wrapped
 
 SUM, PRODUCT, POWER, ATOM = range(4)
 
-_WIDTH = 100
 _INDICATORS = {"positive": ">", "nonnegative": ">=", "nonzero": "!=", "iszero": "=="}
-_BUILT_IN = [
-    "sum",
-    "array",
-    "conj",
-    "sqrt",
-    "delta",
-    "diff",
-    "where",
-    "mod",
-    "inv",
-    "det",
-    "logdet",
-    "root",
-    "grad",
-    "pullback",
-    "pi",
-]
+_BUILT_IN = ("sum", "array", "sqrt", "delta", "diff", "where", "mod", "inv", "det", "logdet", "root", "pi")
 
 
-def program_text(definition: Definition) -> str:
-    return TextPrinter(definition).program()
+def program_text(definition: Definition, matrices: bool = False) -> str:
+    """With `matrices`, in matrix notation wherever the language has one."""
+    return TextPrinter(definition, matrices).program()
 
 
 class TextPrinter:
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, matrices: bool = False) -> None:
         self.definition = definition
-        self.names = Names(definition, [*_BUILT_IN, *PRIMITIVES])
+        self.names = Names(definition, [*_BUILT_IN, "grad", "pullback", *MATRIX_WORDS, *PRIMITIVES])
         self.letters: dict[Index, str] = {}
         self.unknowns: list[t.Variable] = []
-        used = [parameter.declared for parameter in definition.parameters]
+        used = {parameter.declared for parameter in definition.parameters}
         self.aliases = {declared: name for name, declared in definition.type_names if declared in used}
+        callees = {definition.name, *(p.name for p in definition.parameters if isinstance(p, t.Unknown))}
+        self.recogniser = (
+            Recogniser(is_in_language) if matrices and callees.isdisjoint(MATRIX_WORDS) else None
+        )
 
     def program(self) -> str:
         definition = self.definition
@@ -61,15 +62,14 @@ class TextPrinter:
             for p in definition.parameters
         ]
         header = (
-            _filled(f"def {definition.name}(", [p + "," for p in parameters[:-1]] + parameters[-1:], 8)
-            + ") ="
+            filled(f"def {definition.name}(", [p + "," for p in parameters[:-1]] + parameters[-1:]) + ") ="
         )
         body = self._lets()
         body += [
             f"assume {self.tensor(left)} == {self.tensor(right)};" for left, right in definition.assumptions
         ]
         body.append(self._result(definition.result))
-        return "\n".join([*lines, *[""] * bool(lines), header, *map(_wrapped, body)]) + "\n"
+        return "\n".join([*lines, *[""] * bool(lines), header, *map(wrapped, body)]) + "\n"
 
     def _domain_statement(self, domain: Domain) -> str:
         name, size = self.names.of[domain], ""
@@ -82,32 +82,7 @@ class TextPrinter:
         return f"domain {name}{size}{'' if domain.kind == 'plain' else ' ' + domain.kind}"
 
     def _type(self, declared: Any) -> str:
-        if isinstance(declared, t.FunctionType):
-            inputs = ", ".join(map(self._type, declared.parameters))
-            return f"{inputs if len(declared.parameters) == 1 else f'({inputs})'} -> {self._type(declared.result)}"
-        rank, moves = len(declared.domains), declared.symmetry.generators
-        text = (
-            f"index({self.names.of[declared.values]})"
-            if declared.values
-            else "complex"
-            if declared.is_complex
-            else "real"
-        )
-        text += f"[{', '.join(self.names.of[domain] for domain in declared.domains)}]" if rank else ""
-        adjectives = {
-            (Move((2, 1), 1, True),): "hermitian",
-            block_symmetry(rank, [range(rank)], 1).generators: "symmetric",
-            block_symmetry(rank, [range(rank)], -1).generators: "antisymmetric",
-        }
-        if not moves or moves in adjectives:
-            return f"{text} {adjectives[moves]}" if moves else text
-        letters = ["pqrstuvw"[n] if rank <= 8 else f"i{n + 1}" for n in range(rank)]
-        clauses = [
-            f"[{','.join(letters)}] = {'-' * (move.sign < 0)}{'conj ' * move.conj}"
-            f"[{','.join('-' * (slot < 0) + letters[abs(slot) - 1] for slot in move.slots)}]"
-            for move in moves
-        ]
-        return f"{text} where {' and '.join(clauses)}"
+        return type_text(declared, self.names.of)
 
     def _lets(self) -> list[str]:
         """Those that need the innermost root's unknown, and none further in."""
@@ -127,7 +102,8 @@ class TextPrinter:
                 f"let {name}: {self._type(let.declared)} = {repr(entries).replace('(', '').replace(')', '')};"
             )
         value = let.value if isinstance(let, t.Named) else let
-        if isinstance(value, t.Array) and value.axes and (value is let or value not in self.names.of):
+        is_inline = value is let or value not in self.names.of
+        if isinstance(value, t.Array) and value.axes and is_inline and not self._form_of(value):
             binders, _, body = self._binding(value.axes, value.body, lift_guards=False)
             return f"let {name}[{binders}] = {body};"
         return f"let {name} = {self._unnamed(value) if value is let else self.tensor(value)};"
@@ -140,7 +116,12 @@ class TextPrinter:
     def tensor(self, tensor: t.Tensor, level: int = SUM) -> str:
         return self.names.of.get(tensor) or self._unnamed(tensor, level)
 
+    def _form_of(self, tensor: t.Tensor) -> t.Scalar | None:
+        return self.recogniser.form_of(tensor) if self.recogniser else None
+
     def _unnamed(self, tensor: t.Tensor, level: int = SUM) -> str:
+        if form := self._form_of(tensor):
+            return self.scalar(form, level)
         match tensor:
             case t.Constant() | t.Variable():
                 shadowed = tensor is t.PI and any(p.name == "pi" for p in self.definition.parameters)
@@ -174,17 +155,18 @@ class TextPrinter:
         return f"{'grad' if before.type.result is t.REAL else 'pullback'}({self._callee(before)}{position})"
 
     def _binding(
-        self, indices: Sequence[Index], body: t.Scalar, lift_guards: bool = True
+        self, indices: Sequence[Index], body: t.Scalar, lift_guards: bool = True, in_any_order: bool = False
     ) -> tuple[str, str, str]:
         """The list of indices, their guard, and the body."""
         outer = self.letters
         self.letters = outer | self.names.letters(indices, body, outer.values())
         slots = slots_of(body)
+        listed = in_listing_order(indices, self.letters) if in_any_order else indices
         binders = [
             self.letters[index]
             if {tensor.domains[axis] for tensor, axis in slots.get(index, [])} == {index.domain}
             else f"{self.letters[index]} in {self.names.of[index.domain]}"
-            for index in indices
+            for index in listed
         ]
         tests, rest = self._tests(body) if lift_guards else ([], body)
         texts = ", ".join(binders), f" if {' and '.join(tests)}" if tests else "", self.scalar(rest)
@@ -243,6 +225,8 @@ class TextPrinter:
         if tests:
             return f"where({' and '.join(tests)}, {self.scalar(rest)}, 0)", ATOM
         match term:
+            case Form():
+                return self._matrix(term)
             case t.Add():
                 texts = [
                     self.scalar(part, PRODUCT if isinstance(part, t.Add) else SUM) for part in term.terms
@@ -260,7 +244,9 @@ class TextPrinter:
             case t.Apply():
                 return f"{term.name}({', '.join(map(self.scalar, term.args))})", ATOM
             case t.Sum():
-                return "sum({}{}: {})".format(*self._binding(term.indices, term.body)), ATOM
+                return "sum({}{}: {})".format(
+                    *self._binding(term.indices, term.body, in_any_order=True)
+                ), ATOM
             case t.Guard():
                 left, _, right = sides(term.conditions[0])
                 return f"delta({self.index(left)}, {self.index(right)})", ATOM
@@ -270,14 +256,45 @@ class TextPrinter:
                 return f"{self.scalar(term.base, ATOM)}^{self.scalar(t.Const(term.exponent), ATOM)}", POWER
         return self._product(term)
 
+    def _matrix(self, form: Form) -> tuple[str, int]:
+        match form:
+            case Whole():
+                return self.tensor(form.tensor, ATOM), ATOM
+            case Marked(transposed=False):
+                return f"conj({self.scalar(form.value)})", ATOM
+            case Marked() if form.conjugated or not form.is_complex:
+                return self.scalar(form.value, ATOM) + "'", ATOM
+            case Marked():
+                # `@` takes a vector on its left as a row.
+                return (
+                    self._scalar(form.value)
+                    if form.rank == 1
+                    else (f"transpose({self.scalar(form.value)})", ATOM)
+                )
+            case Chain():
+                return " @ ".join(self.scalar(factor, ATOM) for factor in form.factors), PRODUCT
+            case Identity():
+                return f"eye({self.names.of[form.domain]})", ATOM
+            case Trace():
+                return f"trace({self.scalar(form.value)})", ATOM
+        # A number beside a vector stands for a vector of that number.
+        assert isinstance(form, Ones)
+        return "1", ATOM
+
     def _product(self, term: t.Scalar) -> tuple[str, int]:
         coefficient, above, below = as_quotient(term)
+        above = [factor for factor in above if not isinstance(factor, Ones)]
         if len(above) == 1 and not below and coefficient == 1:
             return self._scalar(above[0])
         size = abs(coefficient)
         digits = decimal(size) if size else None
         number, divisor = (digits, 1) if digits else (str(size.numerator), size.denominator)
-        tops = [self.scalar(factor, POWER) for factor in above]
+        # Only scalars may stand before a matrix product without brackets: 2 * A @ x is (2 * A) @ x.
+        is_last_bare = bool(above) and isinstance(above[-1], Chain) and not any(map(rank_of, above[:-1]))
+        tops = [
+            self.scalar(factor, PRODUCT if is_last_bare and n == len(above) else POWER)
+            for n, factor in enumerate(above, 1)
+        ]
         if tops[:1] == ["1j"]:
             tops[0] = f"{number}j"
         elif number != "1" or not tops:
@@ -318,27 +335,3 @@ def _domains_of(declared: Any) -> list[Domain]:
 def _joined(parts: Iterable[tuple[bool | Fraction, str]]) -> str:
     text = "".join(f" {'-' if negative else '+'} {part}" for negative, part in parts)
     return ("-" if text[1] == "-" else "") + text[3:]
-
-
-def _filled(start: str, pieces: Sequence[str], indent: int) -> str:
-    lines = [start + "".join(pieces[:1])]
-    for piece in pieces[1:]:
-        if len(lines[-1]) + len(piece) >= _WIDTH:
-            lines.append(" " * indent + piece)
-        else:
-            lines[-1] += " " + piece
-    return "\n".join(lines)
-
-
-def _wrapped(statement: str) -> str:
-    """Breaks a long statement before its outermost plus and minus signs."""
-    if len(statement) < _WIDTH:
-        return "    " + statement
-    depth, breaks = 0, []
-    for position, character in enumerate(statement):
-        depth += (character == "(") - (character == ")") + 100 * ((character == "[") - (character == "]"))
-        if depth < 100 and statement[position : position + 3] in (" + ", " - "):
-            breaks.append((depth, position))
-    outermost = min((depth for depth, _ in breaks), default=0)
-    cuts = [-1, *(position for depth, position in breaks if depth == outermost), len(statement)]
-    return _filled("    ", [statement[a + 1 : b] for a, b in zip(cuts, cuts[1:])], 8)

@@ -14,14 +14,14 @@ from combdiff.printing.latex.heads import Head, heads
 from combdiff.printing.latex.indices import bracketed
 from combdiff.printing.latex.layout import Equation, aligned, width
 from combdiff.printing.latex.symbols import Symbols
-from combdiff.printing.matrix_forms import Chain, Marked, Norm, Ones, is_row, parts_of, rank_of
+from combdiff.printing.matrix_forms import Chain, Diag, Marked, Ones, is_row, parts_of, rank_of
 from combdiff.printing.names import Names
 from combdiff.printing.readable import printed_nodes
 from combdiff.printing.recognise import Recogniser
 
 _SPARE_LETTERS = ("sczZSQ", "uwzvygh", "MPQRXYZ")  # by rank
 _MOST_ENTRIES = 8  # along an axis of a literal array that is written out
-_WIDEST_LITERAL = 18.0
+_WIDEST_LITERAL = 20.0
 
 
 def formula(definition: Definition, notation: str = "auto", einstein: bool = False) -> str:
@@ -43,21 +43,19 @@ def _is_natural(form: t.Scalar) -> bool:
     functions = [x for x in parts if isinstance(x, t.Apply) and x.name not in ("re", "im") and rank_of(x)]
     powers = [x for x in parts if isinstance(x, t.Power) and rank_of(x)]
     products = [x for x in parts if isinstance(x, t.Mul) and sum(rank_of(f) > 0 for f in x.factors) > 1]
+    diagonals = [x for x in parts if isinstance(x, Diag)]
     if any(rank_of(x) == 2 for x in functions) or any(x.exponent < 0 for x in powers):
         return False
-    return (
-        bool(factors)
-        or not (functions or powers or products)
-        or (not powers and any(isinstance(part, Norm) for part in parts))
-    )
+    chains = (x for x in parts if isinstance(x, Chain))
+    contracts = any(sum(factor not in diagonals for factor in x.factors) > 1 for x in chains)
+    return contracts or not (functions or powers or products or set(diagonals) & set(factors))
 
 
 class _LetterNames(Names):
     def _suggestion(self, let: t.Tensor) -> str:
         """One letter, while they last."""
-        subscripts = {letter for *_, letter in self.definition.letters}
         spare = _SPARE_LETTERS[min(let.rank, 2)]
-        return next((x for x in spare if x not in self.taken and x not in subscripts), "")
+        return next((x for x in spare if x not in self.taken and x not in self.user_letters), "")
 
 
 class _Equations:
@@ -78,8 +76,7 @@ class _Equations:
                 self.names.of[let.value.unknown] = self.names.of[let]
         self.symbols = Symbols()
         self.symbols.taken.update([r"\pi"] * (t.PI in nodes))
-        for name in self.names.of.values():
-            self.symbols[name]
+        self.symbols.assign(self.names.of.values())
         self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein)
 
     def __iter__(self) -> Iterator[Equation]:
@@ -97,18 +94,24 @@ class _Equations:
         value, name = let.value if isinstance(let, t.Named) else let, self.printer.symbol(let)
         if isinstance(value, t.Root):
             zero = t.Array(fresh_axes(value.domains), t.ZERO)
-            return self._relating(zero, value.residual, rf"\text{{(solved\ for\ }}{name.tex}\text{{)}}")
+            return self._relating(zero, value.residual, rf"\text{{(solved for }}{name.tex}\text{{)}}")
         return self._defining(Head(name), value, value is not let and value in self.names.of)
 
     def _defining(self, head: Head, value: t.Tensor, by_name: bool) -> Equation:
         printer = self.printer
+        # A second derivative by a matrix has no agreed layout.
+        is_laid_out = len(head.variables) < 2 or all(variable.rank < 2 for variable in head.variables)
         if isinstance(value, t.Array) and not by_name:
-            form = printer.form_of(value)
-            # Matrix calculus has no agreed layout for the derivative of a matrix, or by one, except of a scalar.
-            if form and (len(head.variables) < 2 or all(x.rank < 2 for x in head.variables)):
+            form = printer.form_of(value) if is_laid_out else None
+            if form:
                 return Equation(head.tex(printer, ()), f"= {printer.scalar(form)}")
             axes, body = value.axes, value.body
-        elif printer.recogniser and value.rank < 3 and all(d.kind != "continuous" for d in value.domains):
+        elif (
+            is_laid_out
+            and printer.recogniser
+            and value.rank < 3
+            and all(d.kind != "continuous" for d in value.domains)
+        ):
             tex = printer.symbol(value).tex if by_name else printer.written_out(value)[0]
             return Equation(head.tex(printer, ()), f"= {tex}")
         else:
@@ -140,14 +143,13 @@ class _Equations:
         if data.rank < 3 and max(data.shape, default=1) <= _MOST_ENTRIES and all(data.shape):
             entries = np.frombuffer(data.buffer, data.dtype).reshape(-1, data.shape[-1] if data.rank else 1)
             rows = [[self._entry(x) for x in row] for row in entries.tolist()]
-            if sum(max(map(width, column)) + 1 for column in zip(*rows)) < _WIDEST_LITERAL:
-                if data.rank < 2:
-                    return Equation(
-                        name,
-                        "= " + bracketed(", ".join(rows[0])) + r"^{\top}" if data.rank else f"= {rows[0][0]}",
-                    )
+            total = sum(max(map(width, column)) + 1 for column in zip(*rows)) + 2
+            if total < _WIDEST_LITERAL and data.rank == 2:
                 table = r" \\ ".join(" & ".join(row) for row in rows)
-                return Equation(name, rf"= \begin{{pmatrix}} {table} \end{{pmatrix}}", is_set=True)
+                return Equation(name, rf"= \begin{{pmatrix}} {table} \end{{pmatrix}}", total)
+            if data.rank < 2:
+                listed = ", ".join(rows[0])
+                return Equation(name, rf"= {bracketed(listed)}^{{\top}}" if data.rank else f"= {listed}")
         field = "Z" if data.declared.values else "C" if data.is_complex else "R"
         shape = r" \times ".join(map(str, data.shape))
         return Equation(name, rf"\in \mathbb{{{field}}}^{{{shape}}} \quad \text{{(given)}}")

@@ -6,7 +6,7 @@ from fractions import Fraction
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, multiply
 from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
-from combdiff.ir.primitives import HALF, PRIMITIVES
+from combdiff.ir.primitives import HALF, PRIMITIVES, apply
 from combdiff.printing.arithmetic import as_quotient, decimal, factors_of
 from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
 from combdiff.printing.latex.layout import width
@@ -200,10 +200,11 @@ class LatexPrinter(IndexPrinter):
 
     def inside(self, tensor: t.Tensor, args: Sequence[IndexExpr]) -> str:
         """An element of an array that has no name, as its body."""
-        if not isinstance(tensor, t.Array) or not all(isinstance(arg, Index) for arg in args):
+        points = [arg for arg in args if isinstance(arg, Index)]
+        if not isinstance(tensor, t.Array) or tensor in self.names.of or len(points) < len(args):
             return self.scalar(tensor[args])
         outer = self.letters
-        self.letters = outer | {axis: outer[arg] for axis, arg in zip(tensor.axes, args)}  # type: ignore[index]
+        self.letters = outer | {axis: self.letters[arg] for axis, arg in zip(tensor.axes, points)}
         tex = self.scalar(tensor.body)
         self.letters = outer
         return tex
@@ -236,7 +237,11 @@ class LatexPrinter(IndexPrinter):
         )
 
     def _power(self, base: t.Scalar, exponent: Fraction) -> Text:
+        if isinstance(base, t.Apply) and base.name == "abs2" and not rank_of(base):
+            base, exponent = apply("abs", *base.args), 2 * exponent
         text = self.text(base)
+        if exponent == 1:
+            return text
         if rank_of(base):
             return rf"{_at(text, ATOM)}^{{\odot {exponent}}}", SCRIPTED
         if exponent == HALF and width(text[0]) < _WIDEST_FRACTION - 2:
@@ -262,31 +267,38 @@ class LatexPrinter(IndexPrinter):
 
     def _product(self, term: t.Scalar) -> Text:
         coefficient, above, below = as_quotient(multiply(factors_of(term)))
-        wholes = [factor for factor in above if rank_of(factor)]
-        divisors = [factor for factor in below if rank_of(factor)]
-        tops = [self.text(factor) for factor in sorted(above, key=_place) if not rank_of(factor)]
-        bottoms = [self.text(factor) for factor in below if not rank_of(factor)]
         if not coefficient:
             return "0", ATOM
-        if len(wholes) == 1 and not divisors:
-            tops.append(self.text(wholes[0]))
-        elif wholes or divisors:
-            tex = r" \odot ".join(self.scalar(factor, PRODUCT) for factor in wholes)
-            if wholes:
-                tex += "".join(rf" \oslash {self.scalar(factor, SCRIPTED)}" for factor in divisors)
-            else:
-                inverses = (
-                    factor ** Fraction(-1)
-                    if not isinstance(factor, t.Power)
-                    else factor.base**-factor.exponent
-                    for factor in divisors
-                )
-                tex = r" \odot ".join(
-                    self._power(x.base, x.exponent)[0] for x in inverses if isinstance(x, t.Power)
-                )
-            tops.append((tex, HADAMARD))
-        tex, level = _fraction(abs(coefficient), tops, bottoms)
+        scalars = sorted((factor for factor in above if not rank_of(factor)), key=_place)
+        wholes, divisors = ([factor for factor in side if rank_of(factor)] for side in (above, below))
+        sums = [factor for factor in scalars if isinstance(factor, t.Sum)]
+        # Sums that stand side by side get different letters.
+        with self.binding([index for each in sums for index in each.indices], multiply(sums)):
+            tops = self._factors(scalars, bool(wholes or divisors))
+        tops += [self._hadamard(wholes, divisors)] if wholes or divisors else []
+        bottoms = self._factors([factor for factor in below if not rank_of(factor)], False)
+        tex, level = _fraction(abs(coefficient), tops, bottoms, sum(_place(x) < 2 for x in scalars))
         return (f"-{_at((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
+
+    def _factors(self, scalars: Sequence[t.Scalar], is_followed: bool) -> list[Text]:
+        """Before another factor an inner product needs brackets, as in (x†y) x."""
+        return [
+            (bracketed(self.scalar(x)), ATOM)
+            if isinstance(x, Chain) and (is_followed or n < len(scalars))
+            else self.text(x)
+            for n, x in enumerate(scalars, 1)
+        ]
+
+    def _hadamard(self, wholes: Sequence[t.Scalar], divisors: Sequence[t.Scalar]) -> Text:
+        if not wholes:
+            powers = [
+                (x.base, -x.exponent) if isinstance(x, t.Power) else (x, Fraction(-1)) for x in divisors
+            ]
+            return r" \odot ".join(self._power(*power)[0] for power in powers), HADAMARD
+        if len(wholes) == 1 and not divisors:
+            return self.text(wholes[0])
+        tex = r" \odot ".join(self.scalar(factor, SCRIPTED) for factor in wholes)
+        return tex + "".join(rf" \oslash {self.scalar(factor, SCRIPTED)}" for factor in divisors), HADAMARD
 
 
 def _at(text: Text, level: int) -> str:
@@ -298,11 +310,13 @@ def _order(order: int) -> str:
 
 
 def _place(factor: t.Scalar) -> int:
-    """Constants such as π come first, and sums last, where they need no brackets."""
+    """Constants such as π come first, then plain symbols, and sums last, where they need no brackets."""
     base = factor.base if isinstance(factor, t.Power) else factor
     if isinstance(base, t.Const) or (isinstance(base, t.Element) and isinstance(base.tensor, t.Constant)):
         return 0
-    return 2 if isinstance(factor, t.Sum) else 1
+    if isinstance(base, t.Element) and not base.args and isinstance(base.tensor, t.Variable | t.Named):
+        return 1
+    return 3 if isinstance(factor, t.Sum | Chain) else 2
 
 
 def _number(value: Fraction) -> str | None:
@@ -314,10 +328,12 @@ def _number(value: Fraction) -> str | None:
 
 
 def _juxtaposed(factors: Sequence[str]) -> str:
-    """Words are kept apart by a thin space, and numbers by a dot."""
+    """Words and conditions are kept apart by a thin space, and numbers by a dot."""
     tex = factors[0]
     for before, factor in zip(factors, factors[1:]):
-        has_word = any(x.startswith((r"\mathrm", r"\mathtt", r"{\langle")) for x in (before, factor))
+        has_word = any(
+            x.startswith((r"\mathrm", r"\mathtt", r"{\langle", r"\left[")) for x in (before, factor)
+        )
         tex += (r" \cdot " if factor[0].isdigit() else r"\, " if has_word else " ") + factor
     return tex
 
@@ -332,8 +348,8 @@ def _row(number: str, factors: Sequence[Text]) -> Text:
     return _juxtaposed([*(_at(factor, PRODUCT) for factor in others), _at(last, level)]), level
 
 
-def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text]) -> Text:
-    """One fraction if it is narrow enough. Otherwise the numerator, and then the denominator, leave it."""
+def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], plain: int) -> Text:
+    """One fraction if that is narrow enough, and else one in front, which takes the first `plain` factors."""
     digits = _number(size)
     numerator, denominator = (digits, "1") if digits else (str(size.numerator), str(size.denominator))
     if not bottoms and denominator == "1":
@@ -343,7 +359,9 @@ def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text]) -> 
         return _row(numerator, [(_at(bottom, ATOM) + "^{-1}", SCRIPTED), *tops])
     if (bottoms and width(top) <= _WIDEST_FRACTION) or not tops:
         return rf"\frac{{{top}}}{{{bottom[0]}}}", SCRIPTED
-    return _row("1", [(rf"\frac{{{numerator}}}{{{bottom[0]}}}", SCRIPTED), *tops])
+    front = _row(numerator, tops[:plain])[0]
+    front, plain = (front, plain) if width(front) <= _WIDEST_FRACTION else (numerator, 0)
+    return _row("1", [(rf"\frac{{{front}}}{{{bottom[0]}}}", SCRIPTED), *tops[plain:]])
 
 
 def _occurrences(index: Index, term: t.Scalar) -> int | None:

@@ -15,6 +15,8 @@ class Head(NamedTuple):
 
     subject: Symbol
     variables: tuple[t.Variable, ...] = ()
+    # The gradient for a complex z is not ∂f/∂z, but 2 ∂f/∂z*.
+    is_complex_gradient: bool = False
 
     def tex(self, printer: IndexPrinter, axes: Sequence[Index]) -> str:
         """Without `axes`, for the whole tensor."""
@@ -27,13 +29,17 @@ class Head(NamedTuple):
         if not self.variables:
             return subject
         is_functional = any(d.kind == "continuous" for variable in self.variables for d in variable.domains)
+        if self.is_complex_gradient and not is_functional:
+            letter = printer.symbols[self.variables[0].name].tex
+            return element(Symbol(_operated(rf"\nabla_{{{letter}}}", self.subject), True), axes)
+        mark = "*" * self.is_complex_gradient
         d, below = r"\delta" if is_functional else r"\partial", []
         for variable in self.variables:
             base = printer.symbols[printer.names.of[variable]]
-            below.append(f"{d} {element(base, axes[start : start + variable.rank])}")
+            below.append(f"{d} {element(base, axes[start : start + variable.rank], mark)}")
             start += variable.rank
         above = f"{d}^{{2}} " if len(below) > 1 else rf"{d}\," if subject.startswith(r"\math") else f"{d} "
-        return r"\frac{" + above + subject + "}{" + r"\,".join(below) + "}"
+        return "2 " * self.is_complex_gradient + r"\frac{" + above + subject + "}{" + r"\,".join(below) + "}"
 
 
 def heads(definition: Definition, symbols: Symbols) -> list[Head]:
@@ -43,6 +49,10 @@ def heads(definition: Definition, symbols: Symbols) -> list[Head]:
     if len(found) == len(outputs) and all(map(_fits, found, outputs)):
         return found
     return [Head(subject) for subject in _numbered(symbols[definition.name], len(outputs))]
+
+
+def _operated(operator: str, subject: Symbol) -> str:
+    return operator + (r"\," if subject.tex.startswith(r"\math") else " ") + subject.tex
 
 
 def _fits(head: Head, output: t.Tensor) -> bool:
@@ -63,7 +73,8 @@ def _subject(origin: Origin, symbols: Symbols) -> Symbol:
     inner = origin.inner
     if inner is None or inner.operator != "grad" or len(inner.variables) > 1:
         return symbols[origin.of]
-    return Symbol(bracketed(rf"\nabla_{{{symbols[inner.variables[0]].tex}}} {_subject(inner, symbols).tex}"))
+    nabla = rf"\nabla_{{{symbols[inner.variables[0]].tex}}}"
+    return Symbol(bracketed(_operated(nabla, _subject(inner, symbols))))
 
 
 def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[Head]:
@@ -80,13 +91,7 @@ def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[H
 
     match origin.operator:
         case "grad" | "value_and_grad":
-            # The gradient for a complex z is not ∂f/∂z, but 2 ∂f/∂z*.
-            gradients = [
-                Head(Symbol(rf"\nabla_{{{letter}}} {subject.tex}", True))
-                if x.is_complex
-                else Head(subject, (x,))
-                for x, letter in zip(variables, letters)
-            ]
+            gradients = [Head(subject, (x,), x.is_complex) for x in variables]
             return [Head(subject)] * (origin.operator != "grad") + gradients
         case "jacobian":
             return [
@@ -96,17 +101,15 @@ def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[H
             return [Head(subject, (x, y)) for x in variables for y in variables]
         case "pushforward":
             parts = _numbered(subject, count)
-            return [applied(rf"\mathrm{{D}}_{{{every}}} {part.tex}", len(variables)) for part in parts]
+            return [applied(_operated(rf"\mathrm{{D}}_{{{every}}}", part), len(variables)) for part in parts]
         case "hvp":
             operators = [rf"\mathrm{{D}}_{{{every}}} \nabla_{{{letter}}}" for letter in letters]
             operators = operators if len(letters) > 1 else [rf"\nabla_{{{every}}}^{{2}}"]
-            return [applied(f"{operator} {subject.tex}", len(variables)) for operator in operators]
+            return [applied(_operated(operator, subject), len(variables)) for operator in operators]
         case "pullback":
             names = [parameter.name for parameter in definition.parameters]
             several = (n for n in range(2, len(names)) if names[-n:] == [f"k{m + 1}" for m in range(n)])
             cotangents = next(several, 1)
-            return [
-                applied(bracketed(rf"\mathrm{{D}}_{{{letter}}} {subject.tex}") + r"^{\dagger}", cotangents)
-                for letter in letters
-            ]
+            jacobians = [_operated(rf"\mathrm{{D}}_{{{letter}}}", subject) for letter in letters]
+            return [applied(bracketed(jacobian) + r"^{\dagger}", cotangents) for jacobian in jacobians]
     return []

@@ -7,7 +7,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped
 from combdiff.printing.arithmetic import sides, signed_terms
 from combdiff.printing.latex.symbols import Symbol, Symbols, run_together
-from combdiff.printing.names import Names, slots_of
+from combdiff.printing.names import Names, in_listing_order, slots_of
 
 RELATIONS = {"==": "=", "!=": r"\ne", "<": "<", ">": ">", "<=": r"\le", ">=": r"\ge"}
 
@@ -34,7 +34,8 @@ class IndexPrinter:
     @contextmanager
     def binding(self, indices: Sequence[Index], body: t.Scalar) -> Iterator[None]:
         outer = self.letters
-        self.letters = outer | self.names.letters(indices, body, outer.values())
+        new = [index for index in indices if index not in outer]
+        self.letters = outer | self.names.letters(new, body, outer.values())
         try:
             yield
         finally:
@@ -109,7 +110,7 @@ class IndexPrinter:
         self, indices: Sequence[Index], conditions: Sequence[Condition], body: t.Scalar
     ) -> list[str]:
         """An index gets limits only where no subscript tells its range. The last sign takes the conditions."""
-        slots = slots_of(body)
+        slots, indices = slots_of(body), in_listing_order(indices, self.letters)
         plain = [i for i in indices if {x.domains[axis] for x, axis in slots.get(i, [])} == {i.domain}]
         signs = [
             rf"\sum_{{{self.index(i)}={self.index(i.domain.first)}}}^{{{self.index(i.domain.last)}}}"

@@ -16,7 +16,10 @@ _WIDEST_LEFT = 9.0
 _INDENT = 2.0
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.", re.DOTALL)
+_NEEDLESS_SPACE = re.compile(r"(?<=[vV]ert) (?![a-zA-Z+-])")
 _FLAT, _NESTED, _SUM, _FRACTION = range(4)
+_DISPLAY, _TEXT, _SCRIPT = range(3)  # TeX's styles
+_BARS = {"|": "vert", r"\|": "Vert"}
 _SIZES = {_FLAT: "", _NESTED: r"\big", _SUM: r"\Big", _FRACTION: r"\bigg"}
 _RELATIONS = {"=", "<", ">", r"\le", r"\ge", r"\ne", r"\in", r"\equiv"}
 _BINARY = {"+", "-", "/", r"\odot", r"\oslash", r"\cdot", r"\times", r"\bmod"}
@@ -68,11 +71,11 @@ _WIDTHS = {
 
 
 class Equation(NamedTuple):
-    """`right` starts with its relation. It is left as it is if `is_set`."""
+    """`right` starts with its relation. With a `fixed_width` it is left as it is."""
 
     left: str
     right: str
-    is_set: bool = False
+    fixed_width: float = 0.0
 
 
 @dataclass
@@ -90,20 +93,20 @@ class _Reader:
     def __init__(self, tex: str) -> None:
         self.tokens = _TOKEN.findall(tex)[::-1]
 
-    def row(self, is_script: bool = False) -> list[_Piece]:
+    def row(self, style: int = _DISPLAY) -> list[_Piece]:
         pieces: list[_Piece] = []
         while self.tokens and self.tokens[-1] not in ("}", r"\right"):
             token = self.tokens.pop()
             if token == r"\left":
-                pieces += self._bracket(is_script)
+                pieces += self._bracket(style)
             else:
-                pieces.append(self._symbol(token, is_script))
+                pieces.append(self._symbol(token, style))
             self._add_scripts(pieces[-1])
         return pieces
 
-    def _group(self, is_script: bool) -> _Piece:
+    def _group(self, style: int) -> _Piece:
         """Up to the closing brace. The rows of a stack lie one above the other."""
-        pieces = self.row(is_script)
+        pieces = self.row(style)
         self.tokens.pop()
         rows = [0.0]
         for piece in pieces:
@@ -111,43 +114,48 @@ class _Reader:
             rows += [0.0] * (piece.head == r"\\")
         return _Piece("{", f"{{{_text(pieces)}}}", max(rows), max((p.height for p in pieces), default=_FLAT))
 
-    def _argument(self, is_script: bool) -> _Piece:
+    def _argument(self, style: int) -> _Piece:
         self.tokens.pop()
-        return self._group(is_script)
+        return self._group(style)
 
-    def _symbol(self, token: str, is_script: bool) -> _Piece:
+    def _symbol(self, token: str, style: int) -> _Piece:
         if token == "{":
-            return self._group(is_script)
+            return self._group(style)
         if token == r"\frac":
-            top, bottom = self._argument(is_script), self._argument(is_script)
+            inner_style = min(style + 1, _SCRIPT)
+            top, bottom = self._argument(inner_style), self._argument(inner_style)
             return _Piece(token, token + top.tex + bottom.tex, max(top.width, bottom.width) + 0.25, _FRACTION)
         if token[1:] in _WRAPPERS:
-            inner = self._argument(is_script)
+            inner = self._argument(style)
             return _Piece(token, token + inner.tex, inner.width + _WRAPPERS[token[1:]], inner.height)
-        gaps = 0.0 if is_script else 0.56 if token in _RELATIONS else 0.45 if token in _BINARY else 0.0
-        is_large = token in _LARGE and not is_script
+        gaps = 0.0 if style == _SCRIPT else 0.56 if token in _RELATIONS else 0.45 if token in _BINARY else 0.0
+        is_large = token in _LARGE and style == _DISPLAY
         height = _FLAT if not is_large else _SUM if token == r"\sum" else _FRACTION
-        return _Piece(token, token, _WIDTHS.get(token, 0.78) + gaps + 0.34 * is_large, height)
+        return _Piece(token, token, _WIDTHS.get(token, 0.78) + gaps + 0.34 * (token in _LARGE), height)
 
     def _add_scripts(self, piece: _Piece) -> None:
         widest = 0.0
         while self.tokens and self.tokens[-1] in ("_", "^"):
-            mark, script = self.tokens.pop(), self._argument(is_script=True)
+            mark, script = self.tokens.pop(), self._argument(_SCRIPT)
             piece.tex += mark + script.tex
             widest = max(widest, 0.82 * script.width + 0.05)
-        piece.width = max(piece.width, widest + 0.34) if piece.head == r"\sum" else piece.width + widest
+        piece.width = (
+            max(piece.width, widest + 0.34)
+            if piece.height == _SUM and piece.head == r"\sum"
+            else piece.width + widest
+        )
 
-    def _bracket(self, is_script: bool) -> list[_Piece]:
+    def _bracket(self, style: int) -> list[_Piece]:
         opening = self.tokens.pop()
-        inside = self.row(is_script)
+        inside = self.row(style)
         self.tokens.pop()
         closing = self.tokens.pop()
-        height = _FLAT if is_script else max((piece.height for piece in inside), default=_FLAT)
+        height = _FLAT if style == _SCRIPT else max((piece.height for piece in inside), default=_FLAT)
         for piece in inside:
             piece.depth += 1
         size, width = _SIZES[height], 0.4 + 0.12 * height + 0.15 * (opening == r"\|")
-        if not size and opening in ("|", r"\|") and inside[0].head == "-":
-            opening = rf"\mathopen{{{opening}}}"
+        if opening in _BARS:
+            opening, closing = rf"\l{_BARS[opening]} ", rf"\r{_BARS[closing]} "
         # Only a sum of several terms makes the brackets around it grow.
         height = max(height, _NESTED * any(piece.head in ("+", "-") for piece in inside))
         return [
@@ -159,28 +167,34 @@ class _Reader:
 
 def width(tex: str) -> float:
     """An estimate in ems, which errs on the wide side."""
-    return sum(piece.width for piece in _Reader(tex).row())
+    return _width(_Reader(tex).row())
 
 
 def aligned(equations: Sequence[Equation]) -> str:
     """One line if that is enough, and otherwise an `aligned` environment."""
-    lefts = [width(equation.left) for equation in equations]
-    margin = max((left for left in lefts if left <= _WIDEST_LEFT), default=0.0)
+    lefts = [_Reader(equation.left).row() for equation in equations]
+    rights = [[_Piece("", right, fixed)] if fixed else _Reader(right).row() for _, right, fixed in equations]
+    margin = max(map(_width, lefts))
+    # Aligning at the equals signs is not worth narrow lines.
+    if margin > _WIDEST_LEFT and margin + max(map(_width, rights)) > PAGE_WIDTH:
+        rights = [[*left, _Piece(" ", " ", 0), *right] for left, right in zip(lefts, rights)]
+        lefts, margin = [[] for _ in lefts], 0
     rows = []
-    for (left, right, is_set), left_width in zip(equations, lefts):
-        if left_width > _WIDEST_LEFT and not is_set:
-            left, right = "", f"{left} {right}"
-        first, *rest = [right] if is_set else _lines(_Reader(right).row(), PAGE_WIDTH - margin)
-        rows.append((_text(_Reader(left).row()), first))
-        rows += [("", rf"\quad {line}") for line in rest]
+    for left, right in zip(lefts, rights):
+        first, *rest = _lines(right, PAGE_WIDTH - margin)
+        rows += [(_text(left), first), *(("", rf"\quad {line}") for line in rest)]
     if len(rows) == 1:
         return " ".join(rows[0]).strip()
     body = " \\\\\n".join(f"  {left}{' ' * bool(left)}&{right}" for left, right in rows)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
 
+def _width(pieces: Sequence[_Piece]) -> float:
+    return sum(piece.width for piece in pieces)
+
+
 def _text(pieces: Sequence[_Piece]) -> str:
-    return "".join(piece.tex for piece in pieces)
+    return _NEEDLESS_SPACE.sub("", "".join(piece.tex for piece in pieces))
 
 
 def _break_at(pieces: Sequence[_Piece], space: int) -> tuple[float, str] | None:

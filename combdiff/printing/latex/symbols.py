@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 # fmt: off
@@ -35,6 +36,10 @@ class Symbols:
     def __init__(self) -> None:
         self.of: dict[str, Symbol] = {}
         self.taken: set[str] = set()
+
+    def assign(self, names: Iterable[str]) -> None:
+        """Ahead of printing, so that `taken` tells whether δ or I has a meaning already."""
+        self.of |= {name: self[name] for name in names}
 
     def __getitem__(self, name: str) -> Symbol:
         if name not in self.of:
@@ -81,13 +86,10 @@ def _word(word: str) -> str:
     if word in _WORDS:
         return "\\" + _WORDS[word]
     characters = _characters(word)
-    is_product = len(characters) == 2 and word[0] in _GREEK  # as in Δt
-    if len(characters) == 1 or is_product or word.isdigit():
-        return (
-            run_together(characters)
-            if len(characters) == 1 or word.isdigit()
-            else f"{{{run_together(characters)}}}"
-        )
+    if len(characters) == 1 or word.isdigit():
+        return run_together(characters)
+    if len(characters) == 2 and word[0] in _GREEK:  # as in Δt
+        return f"{{{run_together(characters)}}}"
     return _upright(word)
 
 
