@@ -1,0 +1,38 @@
+"""Response theory to any order: its algebra, the theories built on that, and their numbers."""
+
+from combdiff.response.evaluation import evaluate
+from combdiff.response.evaluator import Evaluator
+from combdiff.response.expression import Expression
+from combdiff.response.model import Model
+from combdiff.response.operators import (
+    adjoint_map,
+    cluster_operator,
+    density,
+    expectation,
+    exponential_adjoint_map,
+    generalised_density,
+    grid_weight,
+    many_body_operator,
+    nonelectronic_function,
+    one_electron_operator,
+    overlap_distribution,
+    parameter,
+    perturbation,
+    projection,
+    t_matrix,
+    time_derivative,
+    trace,
+    two_electron_energy,
+    two_electron_operator,
+    xc_energy,
+    xc_potential,
+)
+from combdiff.response.properties import polarizability
+from combdiff.response.symbols import Perturbation, Symbol
+from combdiff.response.theories import (
+    CoupledClusterTheory,
+    DensityMatrixTheory,
+    coupled_cluster,
+    hartree_fock,
+    kohn_sham,
+)

@@ -1,0 +1,125 @@
+"""A system given as plain matrices."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from combdiff.errors import CombdiffError
+from combdiff.progress import Progress
+from combdiff.response.evaluator import Numbers
+from combdiff.response.mean_field import Determinant
+
+_ITERATIONS, _HISTORY = 300, 8
+_TOLERANCE = 1e-12
+
+
+class Model:
+    """One electron, or a closed shell at the Hartree-Fock level, with h = hamiltonian + F·dipoles.
+
+    `dipoles` is a stack of Hermitian matrices, one for each component of the field, or a single one.
+    `repulsion` holds the integrals (pq|rs). The ground state is found at once, and is in `energy`.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: ArrayLike,
+        dipoles: ArrayLike,
+        *,
+        electrons: int = 1,
+        overlap: ArrayLike | None = None,
+        repulsion: ArrayLike | None = None,
+    ) -> None:
+        core = _hermitian("hamiltonian", hamiltonian, 2, None)
+        size = len(core)
+        self._metric = np.eye(size) if overlap is None else _hermitian("overlap", overlap, 2, size)
+        self._repulsion = None if repulsion is None else _hermitian("repulsion", repulsion, 4, size)
+        moments = _hermitian("dipoles", dipoles, 3, size)
+        is_valid = isinstance(electrons, Integral) and (electrons == 1 or electrons % 2 == 0)
+        if not is_valid or not 0 < electrons <= 2 * size:
+            raise CombdiffError(
+                f"`electrons` is 1, or an even number from 2 to {2 * size}, not {electrons!r}"
+            )
+        self._occupancy = min(electrons, 2)
+        self._occupied = electrons // self._occupancy
+        self._determinant = Determinant(
+            core,
+            self._metric,
+            moments,
+            np.zeros(len(moments)),
+            0.0,
+            self._two_electron,
+            self._ground_state(core),
+            self._occupied,
+            self._occupancy,
+        )
+        density = self._determinant.density
+        self.energy = float(self._occupancy * np.vdot(density, core + self._two_electron(density) / 2).real)
+
+    def _two_electron(self, matrices: Numbers) -> Numbers:
+        if self._repulsion is None:
+            return np.zeros_like(matrices)
+        coulomb = np.tensordot(matrices, self._repulsion, ((-2, -1), (3, 2)))
+        result: Numbers = self._occupancy * coulomb - np.tensordot(
+            matrices, self._repulsion, ((-2, -1), (1, 2))
+        )
+        return result
+
+    def _ground_state(self, core: Numbers) -> Numbers:
+        """Roothaan's iteration, with Pulay's extrapolation."""
+        lengths, directions = np.linalg.eigh(self._metric)
+        if lengths[0] <= 1e-12 * lengths[-1]:
+            raise CombdiffError("`overlap` must be positive definite")
+        basis = directions / np.sqrt(lengths)
+        fock = basis.conj().T @ core @ basis
+        focks: list[Numbers] = []
+        errors: list[Numbers] = []
+        progress = Progress("finding the model's ground state")
+        for iteration in range(_ITERATIONS):
+            vectors = np.linalg.eigh(fock)[1]
+            projector = vectors[:, : self._occupied] @ vectors[:, : self._occupied].conj().T
+            fock = basis.conj().T @ (core + self._two_electron(basis @ projector @ basis.conj().T)) @ basis
+            error = (fock @ projector - projector @ fock).ravel()
+            if np.abs(error).max() <= _TOLERANCE * np.abs(fock).max():
+                self._check_gap(vectors.conj().T @ fock @ vectors)
+                orbitals: Numbers = basis @ vectors
+                return orbitals
+            progress(f"iteration {iteration}, error {np.abs(error).max():.1e}")
+            focks, errors = (
+                [*focks[-_HISTORY:], fock],
+                [*errors[-_HISTORY:], np.append(error.real, error.imag)],
+            )
+            if len(focks) > 1:
+                weights = np.linalg.lstsq(np.transpose(errors[:-1] - errors[-1]), -errors[-1], 1e-12)[0]
+                fock = fock + np.tensordot(weights, np.array(focks[:-1]) - fock, 1)
+        raise CombdiffError("the model's Hartree-Fock ground state did not converge")
+
+    def _check_gap(self, fock: Numbers) -> None:
+        count = self._occupied
+        lowest_empty = np.linalg.eigvalsh(fock[count:, count:]).min(initial=np.inf)
+        if lowest_empty - np.linalg.eigvalsh(fock[:count, :count])[-1] <= 1e-10 * np.abs(fock).max():
+            raise CombdiffError(
+                "the model has no gap above its occupied orbitals, so its ground state is not unique"
+            )
+
+
+def _hermitian(name: str, given: Any, rank: int, size: int | None) -> Numbers:
+    try:
+        array = np.array(given, complex if np.iscomplexobj(given) else float)
+    except (TypeError, ValueError) as error:
+        raise CombdiffError(f"`{name}` is not an array of numbers: {error}") from None
+    array = array[None] if rank == 3 and array.ndim == 2 else array
+    sizes = set(array.shape[1:] if rank == 3 else array.shape)
+    if array.ndim != rank or not array.size or len(sizes) > 1 or size not in (None, *sizes):
+        wanted = ", ".join(["components"] * (rank == 3) + [str(size or "n")] * (rank - rank % 2))
+        raise CombdiffError(f"`{name}` must have the shape ({wanted}), not {np.shape(given)}")
+    if not np.isfinite(array).all():
+        raise CombdiffError(f"`{name}` has an element that is not finite")
+    images = (
+        [array.conj().transpose(1, 0, 3, 2), array.transpose(2, 3, 0, 1)] if rank == 4 else [array.conj().mT]
+    )
+    if any(np.abs(image - array).max() > 1e-10 * np.abs(array).max() for image in images):
+        symmetry = "have (pq|rs) = (rs|pq) = conj (qp|sr)" if rank == 4 else "be Hermitian"
+        raise CombdiffError(f"`{name}` must {symmetry}")
+    return array

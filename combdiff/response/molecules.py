@@ -1,0 +1,85 @@
+"""Reads the orbitals and integrals of a PySCF mean field."""
+
+from typing import Any
+
+import numpy as np
+
+from combdiff.errors import CombdiffError, optional
+from combdiff.response.evaluator import Numbers
+from combdiff.response.functionals import FUNCTIONALS, Grid
+from combdiff.response.mean_field import Determinant, MeanFieldResponse
+
+_ENERGY_MISMATCH = 1e-6
+_LARGEST_GRADIENT = 1e-3
+
+
+def determinant_of(reference: Any) -> Determinant:
+    name = type(reference).__name__
+    if not hasattr(reference, "mo_occ") or not hasattr(reference, "get_jk"):
+        raise CombdiffError(
+            f"a reference is a PySCF mean field, a `Model` or a solved coupled-cluster state; {name} is unsupported"
+        )
+    scf, molecule = optional("pyscf.scf", "chemistry"), reference.mol
+    is_restricted = isinstance(reference, scf.hf.RHF) and not hasattr(molecule, "lattice_vectors")
+    if is_restricted and (not reference.converged or reference.mo_coeff is None):
+        raise CombdiffError(f"the {name} reference has not converged; run it until `converged` is true")
+    if (
+        not is_restricted
+        or not np.isin(reference.mo_occ, (0, 2)).all()
+        or np.iscomplexobj(reference.mo_coeff)
+    ):
+        raise CombdiffError(f"this {name} reference is unsupported; use a molecule's closed-shell RHF or RKS")
+    exchange, grid = _functional(reference) if hasattr(reference, "xc") else (1.0, None)
+
+    def two_electron(matrices: Numbers) -> Numbers:
+        if np.iscomplexobj(matrices):
+            return two_electron(matrices.real) + 1j * two_electron(matrices.imag)
+        coulomb, exchanged = reference.get_jk(
+            molecule, np.ascontiguousarray(matrices), 0, with_k=bool(exchange)
+        )
+        result: Numbers = 2 * coulomb - (exchange * exchanged if exchange else 0)
+        return result
+
+    with molecule.with_common_origin((0, 0, 0)):
+        dipoles = molecule.intor("int1e_r")
+    return Determinant(
+        reference.get_hcore(),
+        reference.get_ovlp(),
+        dipoles,
+        molecule.atom_charges() @ molecule.atom_coords(),
+        reference.energy_nuc(),
+        two_electron,
+        reference.mo_coeff[:, np.argsort(-reference.mo_occ, kind="stable")],
+        np.count_nonzero(reference.mo_occ),
+        2,
+        grid,
+    )
+
+
+def check_stationary(reference: Any, response: MeanFieldResponse) -> None:
+    """The reference must solve the theory that is about to be differentiated, and no other."""
+    theory, system, name = response.theory, response.determinant, type(reference).__name__
+    difference = system.occupancy * response.evaluation(theory.energy) - reference.e_tot
+    if not abs(difference) <= _ENERGY_MISMATCH:
+        raise CombdiffError(
+            f"this {name} reference is unsupported: its energy is {abs(difference):.1e} away from that of its "
+            "orbitals, so it has an extra term such as a solvent, or has changed since it was run"
+        )
+    gradient = np.abs(system.orbitals.T @ response.evaluation(theory.equation) @ system.orbitals).max()
+    if gradient > _LARGEST_GRADIENT:
+        raise CombdiffError(f"the {name} reference has not converged: its orbital gradient is {gradient:.1e}")
+
+
+def _functional(reference: Any) -> tuple[float, Grid | None]:
+    """The share of exact exchange, and the rest of the functional on the reference's own grid."""
+    (exchange, _, separation), parts = optional("pyscf.dft.libxc", "chemistry").parse_xc(reference.xc)
+    if separation or reference.omega or reference.do_nlc() or any(n not in FUNCTIONALS for n, _ in parts):
+        raise CombdiffError(
+            f"the functional {reference.xc!r} is unsupported; use the LDA: Slater exchange with VWN, PW or PZ "
+            "correlation, and any share of exact exchange"
+        )
+    if not len(parts):
+        return exchange, None
+    grids = reference.grids if reference.grids.coords is not None else reference.grids.build()
+    functions = reference.mol.eval_gto("GTOval", grids.coords)
+    return exchange, Grid(grids.weights, functions, tuple((FUNCTIONALS[n], share) for n, share in parts))
