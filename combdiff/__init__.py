@@ -1,7 +1,19 @@
 """combdiff: a compiler for variational differentiation under declared symmetries."""
 
+from combdiff.decorator import function
 from combdiff.errors import CombdiffError, CombdiffWarning
+from combdiff.frontend.tracing.notation import array, sum
 from combdiff.functions import Function
 from combdiff.program import Program, load, loads
 
-__all__ = ["CombdiffError", "CombdiffWarning", "Function", "Program", "load", "loads"]
+__all__ = [
+    "CombdiffError",
+    "CombdiffWarning",
+    "Function",
+    "Program",
+    "array",
+    "function",
+    "load",
+    "loads",
+    "sum",
+]

@@ -1,0 +1,342 @@
+"""Broadcasting, and the rules for ufuncs and their kin."""
+
+import operator
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache, partial
+from math import pi
+from typing import Any
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.frontend import builtins
+from combdiff.frontend.tracing import masks
+from combdiff.frontend.tracing.arrays import RULES, Kind, Traced, rule, run
+from combdiff.frontend.tracing.constants import Captured, lift, number, tabulated
+from combdiff.frontend.tracing.masks import choose, index_value, position
+from combdiff.frontend.tracing.state import current, exact_quotient
+from combdiff.ir import build
+from combdiff.ir import terms as t
+from combdiff.ir.indices import Domain, IndexExpr, condition, wrap
+from combdiff.ir.primitives import HALF, PRIMITIVES, apply, exp, log
+
+Formula = Callable[..., t.Scalar]
+
+
+def broadcast_domain(a: Domain, b: Domain, mismatch: str) -> Domain:
+    if a.fixed_size == 1 or b.fixed_size == 1:
+        return b if a.fixed_size == 1 else a
+    return current().unify(a, b, mismatch)
+
+
+def broadcast(arrays: Sequence[Traced]) -> list[Domain]:
+    domains: list[Domain] = []
+    for array in arrays:
+        short, long = sorted((domains, list(array.domains)), key=len)
+        lead = len(long) - len(short)
+        if short != long[lead:]:
+            shapes = " and ".join(x.describe() for x in arrays if x.ndim)
+            mismatch = f"the shapes {shapes} do not broadcast together"
+            long[lead:] = [broadcast_domain(a, b, mismatch) for a, b in zip(short, long[lead:])]
+        domains = long
+    return domains
+
+
+def widest(arrays: Sequence[Traced], least: Kind = "bool") -> Kind:
+    return max([least, *(x.kind for x in arrays)], key=["bool", "int", "float"].index)
+
+
+def mapped(formula: Formula, *values: Any, kind: Kind | None = "float") -> Traced:
+    """Without a `kind`, integers give integers."""
+    arrays = [lift(value) for value in values]
+    return tabulated(
+        broadcast(arrays),
+        lambda *axes: formula(*(x.aligned(axes) for x in arrays)),
+        kind or widest(arrays, "int"),
+    )
+
+
+def truth(value: Any) -> Traced:
+    array = lift(value)
+    return array if array.kind == "bool" else _compare("!=", array, 0)
+
+
+def _logical(formula: Formula, *values: Any) -> Traced:
+    return mapped(formula, *map(truth, values), kind="bool")
+
+
+def _compare(relation: str, a: Any, b: Any) -> Traced:
+    return mapped(lambda x, y: masks.comparison(x, relation, y), a, b, kind="bool")
+
+
+def _arithmetic(formula: Formula, on_masks: Formula | None, *values: Any) -> Traced:
+    arrays = [lift(value) for value in values]
+    if on_masks is not None and widest(arrays) == "bool":
+        return _logical(on_masks, *arrays)
+    return mapped(formula, *arrays, kind=None)
+
+
+def _bitwise(formula: Formula, *values: Any) -> Traced:
+    if widest([lift(value) for value in values]) != "bool":
+        raise CombdiffError("`&`, `|`, `^` and `~` can be traced on truth values only; a power is `**`")
+    return _logical(formula, *values)
+
+
+def _additive(operation: Callable[..., Any], *terms: t.Scalar) -> t.Scalar:
+    """Arithmetic on indices gives an index."""
+    values = [index_value(term) for term in terms]
+    result: t.Scalar = operation(*terms) if None in values else position(operation(*values))
+    return result
+
+
+def _multiply(a: t.Scalar, b: t.Scalar) -> t.Scalar:
+    x, y = index_value(a), index_value(b)
+    if x is None or y is None or (x.terms and y.terms):
+        return a * b
+    return position(x * y.constant if x.terms else y * x.constant)
+
+
+def _whole_numbers(a: t.Scalar, b: t.Scalar) -> tuple[IndexExpr, IndexExpr]:
+    x, y = index_value(a), index_value(b)
+    if x is None or y is None or not masks.is_size(y) or not (y.terms or y.constant > 0):
+        raise CombdiffError("`%` and `//` can be traced on indices and sizes only, by a positive size")
+    return x, y
+
+
+def _floor_divide(a: t.Scalar, b: t.Scalar) -> t.Scalar:
+    x, y = _whole_numbers(a, b)
+    if y.terms:
+        current().pin(y)
+    if not any(weight % y.constant for _, weight in x.terms):
+        return position(exact_quotient(x, y.constant))
+    if not masks.is_size(x):
+        return (a - _remainder(a, b)) / b
+    current().assume(condition(x, ">="))
+    return position(current().sized(x, y.constant).size)
+
+
+def _remainder(a: t.Scalar, b: t.Scalar) -> t.Scalar:
+    x, y = _whole_numbers(a, b)
+    if masks.is_size(x) and not y.terms:
+        return _additive(operator.sub, a, _multiply(_floor_divide(a, b), b))
+    return position(wrap(x, current().sized(y)))
+
+
+def _counts_as_constants(formula: Formula, a: Any, b: Any) -> Traced:
+    """`//` and `%` of an integer argument need its value."""
+    values = [lift(a), lift(b)]
+    counts = [x.body.free_variables and x.body.free_variables <= x.trace.integers for x in values]
+    return mapped(formula, *(int(x) if n and not x.ndim else x for x, n in zip(values, counts)), kind=None)
+
+
+def _maximum(a: t.Scalar, b: t.Scalar) -> t.Scalar:
+    if t.ZERO in (a, b):
+        return _primitive("relu", a if b is t.ZERO else b)
+    return builtins.maximum(a, b)
+
+
+def _extreme(formula: Formula, on_masks: Formula, neutral: float, a: Any, b: Any) -> Traced:
+    for bound, other in ((a, b), (b, a)):
+        if bound is None or (isinstance(bound, float) and bound == neutral):
+            return mapped(lambda x: x, other, kind=None)
+    return _arithmetic(formula, on_masks, a, b)
+
+
+def _primitive(name: str, *args: t.Scalar) -> t.Scalar:
+    return builtins.applied(PRIMITIVES[name], *args)
+
+
+def _is_negative(x: t.Scalar) -> t.Scalar:
+    return builtins.indicator(x, "<", t.ZERO)
+
+
+def _logaddexp(a: t.Scalar, b: t.Scalar) -> t.Scalar:
+    """Each branch is the whole smooth function, so every derivative is right at a tie."""
+    return choose(_is_negative(a - b), b + apply("log1p", exp(a - b)), a + apply("log1p", exp(b - a)))
+
+
+def _arcsinh(x: t.Scalar) -> t.Scalar:
+    def right_half(y: t.Scalar) -> t.Scalar:
+        return apply("log1p", y + y**2 / (1 + (1 + y**2) ** HALF))
+
+    return choose(_is_negative(x), -right_half(-x), right_half(x))
+
+
+def _angle(z: t.Scalar) -> t.Scalar:
+    return apply("im", log(z)) if z.is_complex else _is_negative(z) * t.PI[()]
+
+
+def _cube_root(x: t.Scalar) -> t.Scalar:
+    return apply("sign", x) * apply("abs", x) ** Fraction(1, 3)
+
+
+_FORMULAS: dict[str, Formula] = {
+    "divide": operator.truediv,
+    "float_power": build.raised,
+    "sqrt": lambda x: x**HALF,
+    "cbrt": _cube_root,
+    "reciprocal": lambda x: 1 / x,
+    "hypot": lambda x, y: (x**2 + y**2) ** HALF,
+    "exp2": lambda x: apply("power", 2, x),
+    "log2": lambda x: log(x) / log(2),
+    "log10": lambda x: log(x) / log(10),
+    "logaddexp": _logaddexp,
+    "arcsinh": _arcsinh,
+    "arccosh": lambda x: log(x + (x - 1) ** HALF * (x + 1) ** HALF),
+    "arctanh": lambda x: (apply("log1p", x) - apply("log1p", -x)) / 2,
+    "arctan2": lambda y, x: _angle(x + t.IMAGINARY[()] * y),
+    "angle": _angle,
+    "sinc": lambda x: choose(apply("iszero", x), 1 - (t.PI[()] * x) ** 2 / 6, _sine_ratio(t.PI[()] * x)),
+    "heaviside": lambda x, at_zero: _is_negative(-x) + apply("iszero", x) * at_zero,
+    **dict.fromkeys(["deg2rad", "radians"], lambda x: x * number(pi) / 180),
+    **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * 180 / number(pi)),
+    "expit": partial(_primitive, "sigmoid"),
+    "log_expit": lambda x: -_logaddexp(t.ZERO, -x),
+    "logit": lambda x: log(x / (1 - x)),
+    "xlogy": lambda x, y: choose(masks.select(apply("iszero", x), apply("iszero", y)), t.ZERO, x * log(y)),
+    "entr": lambda x: -masks.select(apply("nonzero", x), x * log(x)),
+}
+_KEEPING_INTEGERS: dict[str, Formula] = {
+    "subtract": partial(_additive, operator.sub),
+    "negative": partial(_additive, operator.neg),
+    "positive": lambda x: x,
+    "power": build.raised,
+    "square": lambda x: x**2,
+    **dict.fromkeys(["absolute", "fabs"], partial(apply, "abs")),
+    **dict.fromkeys(["conjugate", "conj"], t.Scalar.conj),
+}
+_CONNECTIVES: dict[str, Formula] = {"and": masks.select, "or": masks.either, "xor": masks.differ}
+_RELATIONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
+
+RULES |= {name: partial(mapped, formula) for name, formula in _FORMULAS.items()}
+RULES |= {name: partial(_arithmetic, formula, None) for name, formula in _KEEPING_INTEGERS.items()}
+RULES |= {name: partial(_compare, relation) for name, relation in (_RELATIONS | {"not_equal": "!="}).items()}
+RULES |= {f"logical_{name}": partial(_logical, formula) for name, formula in _CONNECTIVES.items()}
+RULES |= {f"bitwise_{name}": partial(_bitwise, formula) for name, formula in _CONNECTIVES.items()}
+RULES |= {
+    "logical_not": partial(_logical, masks.negation),
+    "invert": partial(_bitwise, masks.negation),
+    "add": partial(_arithmetic, partial(_additive, operator.add), masks.either),
+    "multiply": partial(_arithmetic, _multiply, masks.select),
+    "floor_divide": partial(_counts_as_constants, _floor_divide),
+    "remainder": partial(_counts_as_constants, _remainder),
+    "maximum": partial(_extreme, _maximum, masks.either, -np.inf),
+    "minimum": partial(_extreme, lambda a, b: -_maximum(-a, -b), masks.select, np.inf),
+    "primitive": lambda name, *values: mapped(partial(_primitive, name), *values),
+}
+
+
+def _sine_ratio(x: t.Scalar) -> t.Scalar:
+    return apply("sin", x) / x
+
+
+@rule("real")
+def _real(val: Any) -> Traced:
+    array = lift(val)
+    return mapped(partial(apply, "re"), array).view_of(array) if array.body.is_complex else array
+
+
+@rule("imag")
+def _imag(val: Any) -> Traced:
+    array = lift(val)
+    return mapped(lambda x: apply("im", x) if x.is_complex else t.ZERO, array).view_of(array)
+
+
+@rule("where")
+def where(mask: Any, *branches: Any) -> Traced:
+    if len(branches) != 2:
+        raise CombdiffError("`np.where` can be traced with three arguments only: `np.where(mask, a, b)`")
+    arrays = [lift(branch) for branch in branches]
+    return mapped(choose, truth(mask), *arrays, kind=widest(arrays))
+
+
+@rule("clip")
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    return run("minimum", run("maximum", a, low), high)
+
+
+@rule("polyval")
+def _polyval(p: Any, x: Any) -> Any:
+    value = 0 * lift(x)
+    for coefficient in p:
+        value = value * x + coefficient
+    return value
+
+
+@rule("ufunc.outer")
+def _outer(name: str, a: Any, b: Any) -> Any:
+    return run(name, lift(a)[(..., *[None] * lift(b).ndim)], b)
+
+
+@rule("copy")
+def _copy(a: Any) -> Traced:
+    array = lift(a)
+    return Traced(array.axes, array.body, array.kind)
+
+
+@rule("astype")
+def _astype(x: Any, dtype: Any, copy: bool = True) -> Traced:
+    array, wanted = lift(x), np.dtype(dtype)
+    if not copy and wanted == array.dtype:
+        return array
+    if wanted.kind == "b":
+        return _copy(truth(array))
+    if wanted.kind not in "fc" and (wanted.kind != "i" or array.kind == "float"):
+        raise CombdiffError(f"a conversion to {wanted} cannot be traced; convert the data before the call")
+    if wanted.kind == "c" and not array.body.is_complex:
+        return mapped(lambda value: value + number(0j), array)
+    source = _real(array) if wanted.kind == "f" else array
+    return Traced(source.axes, source.body, "int" if wanted.kind == "i" else "float")
+
+
+@rule("iscomplexobj")
+def _is_complex(x: Any) -> bool:
+    return lift(x).body.is_complex
+
+
+RULES["isrealobj"] = lambda x: not _is_complex(x)
+RULES["result_type"] = lambda *xs: np.result_type(*(x.dtype if isinstance(x, Traced) else x for x in xs))
+
+
+@rule("update")
+def _update(target: Any, result: Traced, references: int) -> Traced:
+    """`target += ...` is right only where no other array would see the change."""
+    if isinstance(target, Traced) and not target.ndim:
+        return result
+    if isinstance(target, Traced):
+        is_own = target.owner is None
+    else:
+        is_new = target.is_new if isinstance(target, Captured) else target.base is None
+        is_own = is_new and references <= _sole_references()
+    if not is_own:
+        raise CombdiffError(
+            "writing in place to an argument, a view or a shared array cannot be traced; "
+            "write `a = a + b` for `a += b`"
+        )
+    old = lift(target)
+    if old.ndim != result.ndim or [d.fixed_size == 1 for d in old.domains] != [
+        d.fixed_size == 1 for d in result.domains
+    ]:
+        raise CombdiffError(f"{result.describe()} cannot be stored in place in {old.describe()}")
+    if not isinstance(target, Traced):
+        current().overwritten.append(target)
+        return result
+    target.axes, target.body, target.kind = result.axes, result.body, result.kind
+    target.version += 1
+    return target
+
+
+@cache
+def _sole_references() -> int:
+    """The reference count that `_update` is told for an array with one name."""
+    counts: list[int] = []
+
+    class Probe(Traced):
+        def _updated(self, references: int, name: str, args: Sequence[Any]) -> Any:
+            counts.append(references)
+
+    array = np.zeros(1)
+    array += Probe((), t.ONE)
+    return counts[0]
