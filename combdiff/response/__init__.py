@@ -3,6 +3,7 @@
 from combdiff.response.evaluation import evaluate
 from combdiff.response.evaluator import Evaluator
 from combdiff.response.expression import Expression
+from combdiff.response.forces import nuclear_gradient
 from combdiff.response.model import Model
 from combdiff.response.operators import (
     adjoint_map,
@@ -36,3 +37,42 @@ from combdiff.response.theories import (
     hartree_fock,
     kohn_sham,
 )
+from combdiff.response.wick import second_quantised
+
+__all__ = [
+    "CoupledClusterTheory",
+    "DensityMatrixTheory",
+    "Evaluator",
+    "Expression",
+    "Model",
+    "Perturbation",
+    "Symbol",
+    "adjoint_map",
+    "cluster_operator",
+    "coupled_cluster",
+    "density",
+    "evaluate",
+    "expectation",
+    "exponential_adjoint_map",
+    "generalised_density",
+    "grid_weight",
+    "hartree_fock",
+    "kohn_sham",
+    "many_body_operator",
+    "nonelectronic_function",
+    "nuclear_gradient",
+    "one_electron_operator",
+    "overlap_distribution",
+    "parameter",
+    "perturbation",
+    "polarizability",
+    "projection",
+    "second_quantised",
+    "t_matrix",
+    "time_derivative",
+    "trace",
+    "two_electron_energy",
+    "two_electron_operator",
+    "xc_energy",
+    "xc_potential",
+]

@@ -5,7 +5,7 @@ matrices. The core differentiates each shape once, and the symbols are put back 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from combdiff.calculus.operators import grad, pushforward
 from combdiff.ir import node
@@ -38,7 +38,7 @@ def pushed_forward(
     polynomial: Polynomial, axes: tuple[Index, ...], tangent: Callable[[Symbol], Symbol | None]
 ) -> Polynomial:
     """The change of a polynomial when each symbol changes by its tangent, or not at all for None."""
-    tangent = lru_cache(maxsize=None)(tangent)
+    tangent = cache(tangent)
 
     def terms(monomial: Monomial) -> Iterator[Monomial]:
         shape, values = _abstracted(monomial)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
@@ -127,7 +127,7 @@ def reachable(polynomial: Polynomial) -> list[Symbol]:
 def inlined(polynomial: Polynomial, wanted: Callable[[Symbol], bool]) -> Polynomial:
     """With definitions for intermediates, except as the argument of a functional or an exponential."""
 
-    @lru_cache(maxsize=None)
+    @cache
     def rule(old: Symbol) -> Polynomial | None:
         return inlined(definition(old), wanted) if old.is_intermediate and wanted(old) else None
 
@@ -137,7 +137,7 @@ def inlined(polynomial: Polynomial, wanted: Callable[[Symbol], bool]) -> Polynom
 def edited(polynomial: Polynomial, rule: Rule, mark: str) -> Polynomial:
     """Applies a rule here and in every definition. An intermediate that changes gets the mark."""
 
-    @lru_cache(maxsize=None)
+    @cache
     def everywhere(old: Symbol) -> Polynomial | None:
         value = rule(old)
         if value is not None or not old.is_intermediate:

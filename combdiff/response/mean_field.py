@@ -59,7 +59,7 @@ class MeanFieldResponse(FieldEvaluator):
             min(choices, key=lambda choice: self._cost(*choice)) if k is None else choices[0]
         )
         function = self.theory.response_function(first, *others, k=rule)
-        return -self.determinant.occupancy * self.evaluation(function, axes)
+        return np.asarray(-self.determinant.occupancy * self.evaluation(function, axes))
 
     def _cost(self, first: Perturbation, others: list[Perturbation], k: int) -> tuple[int, int]:
         """The number of equations to solve under a (k, n) rule, and then the highest order among them."""

@@ -50,7 +50,7 @@ def determinant_of(reference: Any) -> Determinant:
         reference.energy_nuc(),
         two_electron,
         reference.mo_coeff[:, np.argsort(-reference.mo_occ, kind="stable")],
-        np.count_nonzero(reference.mo_occ),
+        int(np.count_nonzero(reference.mo_occ)),
         2,
         grid,
     )

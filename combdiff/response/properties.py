@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
+from combdiff.manybody import State
+from combdiff.response.clusters import ClusterResponse
 from combdiff.response.evaluator import Numbers
 from combdiff.response.mean_field import MeanFieldResponse
 from combdiff.response.model import Model
@@ -22,6 +24,10 @@ def polarizability(reference: Any, *frequencies: complex, k: int | None = None) 
     """
     incoming = [_checked_frequency(frequency) for frequency in frequencies]
     every = [_outgoing(incoming), *incoming]
+    if isinstance(reference, State):
+        if k is not None:
+            raise CombdiffError("`k` is for a mean field; coupled cluster uses the 2n+1 and 2n+2 rules")
+        return ClusterResponse(reference, every).polarizability(every)
     if isinstance(reference, Model):
         return MeanFieldResponse(reference._determinant, every).polarizability(every, k)
     response = MeanFieldResponse(determinant_of(reference), every)

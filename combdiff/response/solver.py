@@ -23,7 +23,7 @@ def solve(
     size = np.linalg.norm(right, axis=1).max(initial=0)
     if not size:
         return right
-    scale = max(np.abs(shifts).max(), np.abs(gaps).min())
+    scale = max(np.abs(shifts).max(), np.abs(gaps).min(), 1e-3 * float(np.median(np.abs(gaps))))
     diagonal = gaps - shifts
     diagonal = np.where(np.abs(diagonal) < 1e-3 * scale, 1e-3 * scale, diagonal)
     basis = images = right[:0]

@@ -1,0 +1,109 @@
+"""The response of a coupled-cluster state to a uniform field, with orbitals that do not relax."""
+
+from collections.abc import Sequence
+from math import factorial
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.functions import Function
+from combdiff.manybody import State
+from combdiff.manybody.theories import _similarity_transform
+from combdiff.response.evaluator import Numbers
+from combdiff.response.fields import PROBE, FieldEvaluator
+from combdiff.response.solver import solve
+from combdiff.response.symbols import Symbol
+from combdiff.response.theories import coupled_cluster
+from combdiff.response.wick import projections
+
+
+class ClusterResponse(FieldEvaluator):
+    def __init__(self, state: State, frequencies: Sequence[complex]) -> None:
+        super().__init__(frequencies)
+        if state.theory._transform is not _similarity_transform:
+            raise CombdiffError("this state is unsupported: it does not solve the coupled-cluster equations")
+        dipoles, permanent = state.hamiltonian.position, state.hamiltonian.reference_dipole
+        if dipoles is None or permanent is None:
+            raise CombdiffError(
+                "this state is unsupported: it has no dipole integrals; solve it for a PySCF molecule"
+            )
+        self.state, self.space, self.levels = state, state.excitations, state.theory.levels
+        self.dipoles, self.permanent = dipoles, permanent
+        self.theory = coupled_cluster(self.fields)
+        self.is_complex = any(map(np.iscomplexobj, (state.hamiltonian.fock, dipoles, frequencies)))
+        self._bound: dict[tuple[object, ...], Function] = {}
+
+    def polarizability(self, frequencies: Sequence[complex]) -> Numbers:
+        """The Lagrangian is not real, so its response is averaged with the conjugate at opposite frequencies."""
+        axes = tuple(self.at_frequency[frequency] for frequency in frequencies)
+        both = [self.evaluation(self.theory.response_function(*x), x) for x in (axes, self.opposites(axes))]
+        average: Numbers = -(both[0] + both[1].conj()) / 2
+        return np.broadcast_to(average, (len(self.dipoles),) * len(axes)).copy()
+
+    def value(self, symbol: Symbol) -> Numbers:
+        perturbations, theory, is_left = symbol.perturbations, self.theory, symbol.name == "λ"
+        if PROBE in perturbations:
+            return self.trial
+        if not perturbations:
+            tensors = self.state.multipliers if is_left else self.state.amplitudes
+            return np.asarray(self.space.pack(list(tensors.values()), is_left))
+        parameter = theory.multipliers if is_left else theory.amplitudes
+        shape = (*[len(self.dipoles)] * len(perturbations), self.space.size)
+        right = np.broadcast_to(self.evaluation(theory.right_hand_side(parameter, *perturbations)), shape)
+        frequency, linear_part = (
+            self.evaluation.frequency(perturbations),
+            theory.linear_part(parameter, PROBE),
+        )
+        return solve(
+            lambda rows: self.applied(linear_part, frequency, rows),
+            self.space.gaps,
+            np.asarray(-frequency if is_left else frequency),
+            right.reshape(-1, self.space.size),
+            self.described("multiplier" if is_left else "amplitude", perturbations),
+        ).reshape(shape)
+
+    def project(
+        self, operator: Symbol, amplitudes: Numbers | None, commutators: Sequence[Numbers]
+    ) -> Numbers:
+        rows = []
+        for constant, function in self._functions(operator, amplitudes, len(commutators), False):
+            energy, *tensors = function(*self._unpacked(commutators))
+            rows.append(np.append(energy + (0 if commutators else constant), self.space.pack(tensors)))
+        return np.array(rows) if operator.perturbations else rows[0]
+
+    def project_excitations(
+        self, operator: Symbol, amplitudes: Numbers | None, commutators: Sequence[Numbers], bra: Numbers
+    ) -> Numbers:
+        """`project` is linear in each X, so this is its pullback."""
+        # Each distinct amplitude has (n!)² copies in its tensor, and a pullback conjugates.
+        copies = [factorial(n) ** 2 for n in self.levels]
+        cotangents = [part / count for part, count in zip(self.space.unpack(bra[1:].conj()), copies)]
+        rows = []
+        for _, function in self._functions(operator, amplitudes, len(commutators) + 1, True):
+            pulled = function(*self._unpacked([*commutators, 0 * bra[1:]]), bra[0].conj(), *cotangents)
+            parts = pulled if len(self.levels) > 1 else [pulled]
+            rows.append(self.space.pack([part * count for part, count in zip(parts, copies)]).conj())
+        return np.array(rows) if operator.perturbations else rows[0]
+
+    def _unpacked(self, vectors: Sequence[Numbers]) -> list[Numbers]:
+        return [tensor for vector in vectors for tensor in self.space.unpack(vector)]
+
+    def _functions(
+        self, operator: Symbol, amplitudes: Numbers | None, commutators: int, pulled: bool
+    ) -> list[tuple[float, Function]]:
+        """For each component of the operator, its reference value and its projections as a function of the X."""
+        hamiltonian, transform = self.state.hamiltonian, amplitudes is not None
+        if operator.perturbations:
+            parts = [(-mu, hamiltonian.one_body("f", r)) for mu, r in zip(self.permanent, self.dipoles)]
+        else:
+            parts = [(hamiltonian.reference_energy, self.state.tensors)]
+        bodies = 1 if operator.perturbations else 2
+        general = projections(self.levels, bodies, commutators, transform, self.is_complex)
+        if pulled:
+            general = general.pullback(*(f"x{commutators - 1}_{n}" for n in self.levels))
+        for component, (_, tensors) in enumerate(parts):
+            if (general, component) not in self._bound:
+                self._bound[general, component] = general.bind(
+                    **tensors, **(self.state.amplitudes if transform else {})
+                )
+        return [(constant, self._bound[general, component]) for component, (constant, _) in enumerate(parts)]
