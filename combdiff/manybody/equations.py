@@ -55,7 +55,7 @@ def function_of(name: str, equations: Equation | Sequence[Equation], tensors: It
         if isinstance(equations, Equation)
         else tuple(map(builder.tensor, equations))
     )
-    letters = tuple(("", 0, space.name, letter) for space in first.spaces for letter in space.indices)
+    letters = tuple(("", -1, space.name, letter) for space in first.spaces for letter in space.indices)
     parameters = tuple(builder.variables.values())
     return Function(Definition(unused_name(name, builder.variables), parameters, result, letters=letters))
 
@@ -83,8 +83,9 @@ class _Builder:
         """One projection of the whole sum stands for the permutation operators of all its terms."""
         axes = axis_labels(equation.axes)
         total = t.Array(tuple(map(self._index, axes)), add(self._term(term, axes) for term in equation.terms))
-        needs_projection = any(term.permutations for term in equation.terms)
-        return projected(total, self._type(equation.axes)) if needs_projection else total
+        if not any(term.permutations for term in equation.terms):
+            return total
+        return projected(t.Named(f"{equation.name}_terms", total), self._type(equation.axes))
 
     def _term(self, term: Term, axes: Sequence[Label]) -> t.Scalar:
         factors = [t.as_scalar(term.coefficient * term.copies)]

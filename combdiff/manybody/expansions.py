@@ -59,12 +59,11 @@ class Single(Expansion):
 class Combination(Expansion):
     def __init__(self, parts: Sequence[tuple[Fraction, Expansion]]) -> None:
         # Flat, so that a long chain of additions does not nest.
-        self.parts: list[tuple[Fraction, Expansion]] = [
-            (outer * inner, piece)
-            for outer, part in parts
-            if outer
-            for inner, piece in (part.parts if isinstance(part, Combination) else [(Fraction(1), part)])
-        ]
+        scales: dict[Expansion, Fraction] = defaultdict(Fraction)
+        for outer, part in parts:
+            for inner, piece in part.parts if isinstance(part, Combination) else [(Fraction(1), part)]:
+                scales[piece] += outer * inner
+        self.parts: list[tuple[Fraction, Expansion]] = [(scale, x) for x, scale in scales.items() if scale]
         super().__init__(dict.fromkeys(shape for _, part in self.parts for shape in part.shapes))
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:

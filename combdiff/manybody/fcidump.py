@@ -1,6 +1,5 @@
 """Reads FCIDUMP files as PySCF, Molpro and Psi4 write them."""
 
-import os
 import re
 from collections.abc import Iterable
 from itertools import combinations
@@ -37,9 +36,7 @@ class _Header(NamedTuple):
 
 
 def read_fcidump(path: Any, occupied: tuple[Iterable[int], Iterable[int]] | None) -> Integrals:
-    if not isinstance(path, str | os.PathLike):
-        raise CombdiffError(f"the path of an FCIDUMP file is a string or a Path, not {type(path).__name__}")
-    file, text = os.fspath(path), read_text(path, most_bytes=None)
+    text, file = read_text(path), str(path)
     found = _HEADER.match(text)
     if found is None:
         place = Place(file, 1, 1, text.partition("\n")[0])
@@ -204,9 +201,9 @@ def _lowest_determinant(core: Any, repulsion: Any, header: _Header, energies: di
                     other[spins, p], other[spins, q] = filled[spins, q], filled[spins, p]
                     yield other
 
-    order = np.array([energies[row] for row in rows] if len(energies) == len(core) else rows).reshape(
-        2, count
-    )
+    order = np.array(
+        [energies[row] for row in rows.tolist()] if len(energies) == len(core) else rows
+    ).reshape(2, count)
     filled = order.argsort(1, kind="stable").argsort(1) < np.array([[header.alpha], [header.beta]])
     while energy(best := min(exchanged(filled), key=energy, default=filled)) < energy(filled) - 1e-8:
         filled = best

@@ -87,13 +87,17 @@ class Hamiltonian:
 
     def __init__(self, integrals: Integrals, frozen: int | Iterable[int] = 0) -> None:
         self._integrals, orbitals = integrals, integrals.orbitals
-        self._frozen = _frozen_numbers(frozen, int(orbitals.numbers.max(initial=-1)) + 1)
+        fock = integrals.fock()
+        occupations, levels = (
+            np.bincount(orbitals.numbers, x) for x in (orbitals.filled, fock.diagonal().real)
+        )
+        self._from_lowest = np.lexsort((levels, -occupations)).tolist()
+        self._frozen = _frozen_numbers(frozen, self._from_lowest)
         active = np.flatnonzero(~np.isin(orbitals.numbers, self._frozen))
         active = active[np.argsort(~orbitals.filled[active], kind="stable")]
         self._orbitals = orbitals[active]
         self.occupied = int(self._orbitals.filled.sum())
         self.virtual = len(active) - self.occupied
-        fock = integrals.fock()
         self.fock = fock[np.ix_(active, active)]
         energies = (orbitals.matrix(integrals.core) + fock).diagonal().real
         self.reference_energy = float(integrals.constant + energies[orbitals.filled].sum() / 2)
@@ -143,7 +147,7 @@ class Hamiltonian:
 
     def freeze(self, frozen: int | Iterable[int]) -> Hamiltonian:
         """Without a number of lowest orbitals, or without those of a list. They keep their occupation."""
-        more = _frozen_numbers(frozen, int(self._integrals.orbitals.numbers.max(initial=-1)) + 1)
+        more = _frozen_numbers(frozen, self._from_lowest)
         return Hamiltonian(self._integrals, self._frozen + more) if more else self
 
     def one_body(self, name: str, matrix: Any) -> dict[str, Any]:
@@ -163,10 +167,11 @@ class Hamiltonian:
         return f"<combdiff.manybody.Hamiltonian of {self.occupied} occupied and {self.virtual} virtual spin orbitals>"
 
 
-def _frozen_numbers(frozen: Any, orbitals: int) -> list[int]:
+def _frozen_numbers(frozen: Any, from_lowest: list[int]) -> list[int]:
+    orbitals = len(from_lowest)
     if isinstance(frozen, Integral) and 0 <= int(frozen) <= orbitals:
-        return list(range(int(frozen)))
-    numbers = list(frozen) if isinstance(frozen, Iterable) else [None]
+        return from_lowest[: int(frozen)]
+    numbers: list[Any] = list(frozen) if isinstance(frozen, Iterable) else [None]
     if not all(isinstance(n, Integral) and 0 <= int(n) < orbitals for n in numbers):
         raise CombdiffError(
             f"`frozen` is a number of orbitals or a list of them, from 0 to {orbitals - 1}, not {frozen!r}"

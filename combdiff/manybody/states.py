@@ -65,7 +65,9 @@ class State:
             return {f"{stem}{n}": x for n, x in zip(self.theory.levels, space.unpack(vector, transposed))}
 
         def residual(vector: Any) -> Any:
-            return space.pack(residuals(space.unpack(vector, transposed)))
+            # The Λ equations come as a gradient, which is the conjugate of the derivative.
+            value = space.pack(residuals(space.unpack(vector, transposed)))
+            return value.conj() if transposed else value
 
         try:
             return named(
@@ -81,9 +83,9 @@ class State:
         gradient = self.theory.lambda_equations.options(checks="none").bind(**self.tensors, **self.amplitudes)
 
         def residuals(multipliers: list[Any]) -> list[Any]:
-            # A gradient is the conjugate of the derivative, and is shared among an element's (n!)² copies.
+            # The gradient is shared among an element's (n!)² copies.
             parts = gradient(*multipliers) if len(levels) > 1 else [gradient(*multipliers)]
-            return [factorial(n) ** 2 * part.conj() for n, part in zip(levels, parts)]
+            return [factorial(n) ** 2 * part for n, part in zip(levels, parts)]
 
         start = self.excitations.pack(list(self.amplitudes.values())).conj()
         return self._solved("l", "the Λ equations", residuals, start)
