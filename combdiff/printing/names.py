@@ -36,7 +36,7 @@ class Names:
         self.domains = node.find([*definition.parameters, *roots], Domain)
         for domain in self.domains:
             is_literal = domain.name == str(domain.fixed_size) and domain.kind == "plain"
-            self.of[domain] = domain.name if is_literal else self._claim(domain.name, "D")
+            self.of[domain] = domain.name if is_literal else self.claim(domain.name, "D")
         self.taken.update(reserved)
         readers = Counter(
             part for term in nodes for part in printed_parts(term) if isinstance(part, t.Tensor)
@@ -49,15 +49,15 @@ class Names:
             if not term.free_indices
         ]
         for let in sorted(self.lets, key=lambda let: not getattr(let, "name", "")):
-            self.of[let] = self._claim(getattr(let, "name", "") or self._suggestion(let), "t1")
+            self.of[let] = self.claim(getattr(let, "name", "") or self._suggestion(let), "t1")
         for root in (term for term in nodes if isinstance(term, t.Root)):
-            self.of[root.unknown] = self._claim(root.unknown.name, "y")
+            self.of[root.unknown] = self.claim(root.unknown.name, "y")
 
     def _suggestion(self, let: t.Tensor) -> str:
         """A name for an intermediate that has none. Without one it is numbered."""
         return ""
 
-    def _claim(self, wanted: str, otherwise: str) -> str:
+    def claim(self, wanted: str, otherwise: str = "x") -> str:
         """A name that is taken gets the next free number."""
         name = wanted if wanted.isidentifier() else otherwise
         stem = "t" if name == "t1" else name + "_" * name[-1].isdigit()

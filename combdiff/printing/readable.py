@@ -75,6 +75,7 @@ class _Arranger:
             else:
                 self.readers.update(part for part in printed_parts(tensor) if isinstance(part, t.Tensor))
         self.named: dict[t.Tensor, t.Tensor] = {}
+        self.written: dict[t.Tensor, t.Tensor] = {}
         self.alias_names: dict[t.Tensor, t.Named] = {}
         self.extent: dict[t.Tensor, tuple[int, int]] = {}
         for tensor in tensors:
@@ -116,6 +117,11 @@ class _Arranger:
         return self.named.get(tensor) or self._written_out(tensor)
 
     def _written_out(self, tensor: t.Tensor) -> t.Tensor:
+        if tensor not in self.written:
+            self.written[tensor] = self._rewritten(tensor)
+        return self.written[tensor]
+
+    def _rewritten(self, tensor: t.Tensor) -> t.Tensor:
         if isinstance(tensor, t.Root):
             residual = self.whole(tensor.residual)
             return t.Root(tensor.unknown, residual, residual, self.whole(tensor.start))
@@ -146,7 +152,8 @@ class _Arranger:
         self, tensor: t.Tensor, batch: tuple[IndexExpr, ...], known: tuple[Condition, ...]
     ) -> t.Tensor:
         axes = fresh_axes(tensor.domains[len(batch) :])
-        return t.Array(axes, self._factor(Factor(tensor, (*batch, *axes)), known))
+        element = self._factor(Factor(tensor, (*batch, *axes)), known)
+        return _eta_reduced(t.Array(axes, element))
 
     def _polynomial(
         self, polynomial: Polynomial, values: dict[Index, Any], known: tuple[Condition, ...]
@@ -237,7 +244,11 @@ def _eta_reduced(array: t.Array) -> t.Tensor:
     is_plain = (
         isinstance(body, t.Element) and body.args == array.axes and body.tensor.domains == array.domains
     )
-    return body.tensor if isinstance(body, t.Element) and is_plain and not body.tensor.free_indices else array
+    return (
+        body.tensor
+        if isinstance(body, t.Element) and is_plain and body.tensor.free_indices.isdisjoint(array.axes)
+        else array
+    )
 
 
 def _paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -32,18 +33,27 @@ from combdiff.printing.statements import filled, type_text, wrapped
 SUM, PRODUCT, POWER, ATOM = range(4)
 
 _INDICATORS = {"positive": ">", "nonnegative": ">=", "nonzero": "!=", "iszero": "=="}
-_BUILT_IN = ("sum", "array", "sqrt", "delta", "diff", "where", "mod", "inv", "det", "logdet", "root", "pi")
+_SPECIAL_FORMS = ("sum", "array", "delta", "diff", "where", "mod", "grad", "pullback")
+_RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, *PRIMITIVES, "sqrt", "inv", "det", "logdet", "root", "pi"}
+_NEVER_NAMES = ("let", "assume", "fn", "if")
 
 
 def program_text(definition: Definition, matrices: bool = False) -> str:
     """With `matrices`, in matrix notation wherever the language has one."""
-    return TextPrinter(definition, matrices).program()
+    # A function parameter hides the built-in of its name, so it gives way where the text calls that.
+    hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown) and p.name in _RESERVED}
+    text = TextPrinter(definition, matrices, hiding).program()
+    called = {name for name in hiding if re.search(rf"\b{name}\(", text)}
+    return text if called == hiding else TextPrinter(definition, matrices, called).program()
 
 
 class TextPrinter:
-    def __init__(self, definition: Definition, matrices: bool = False) -> None:
+    def __init__(self, definition: Definition, matrices: bool = False, renamed: Collection[str] = ()) -> None:
         self.definition = definition
-        self.names = Names(definition, [*_BUILT_IN, "grad", "pullback", *MATRIX_WORDS, *PRIMITIVES])
+        self.names = Names(definition, _RESERVED)
+        for parameter in definition.parameters:
+            if parameter.name in renamed or parameter.name in _NEVER_NAMES:
+                self.names.of[parameter] = self.names.claim(parameter.name + "_")
         self.letters: dict[Index, str] = {}
         self.unknowns: list[t.Variable] = []
         used = {parameter.declared for parameter in definition.parameters}
@@ -58,7 +68,7 @@ class TextPrinter:
         lines = [line for domain in self.names.domains if (line := self._domain_statement(domain))]
         lines += [f"type {name} = {self._type(declared)}" for declared, name in self.aliases.items()]
         parameters = [
-            f"{p.name}: {self.aliases.get(p.declared) or self._type(p.declared)}"
+            f"{self.names.of[p]}: {self.aliases.get(p.declared) or self._type(p.declared)}"
             for p in definition.parameters
         ]
         header = (
@@ -149,7 +159,7 @@ class TextPrinter:
 
     def _callee(self, function: t.Unknown) -> str:
         if not function.pulled:
-            return function.name
+            return self.names.of[function]
         before = t.Unknown(function.name, function.declared, function.pulled[:-1])
         position = f", {function.pulled[-1] + 1}" * (len(before.type.parameters) > 1)
         return f"{'grad' if before.type.result is t.REAL else 'pullback'}({self._callee(before)}{position})"

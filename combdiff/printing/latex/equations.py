@@ -9,6 +9,8 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import number
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index, fresh_axes
+from combdiff.ir.primitives import PRIMITIVES
+from combdiff.printing.arithmetic import as_quotient
 from combdiff.printing.latex.expressions import LatexPrinter
 from combdiff.printing.latex.heads import Head, heads
 from combdiff.printing.latex.indices import bracketed
@@ -22,6 +24,7 @@ from combdiff.printing.recognise import Recogniser
 _SPARE_LETTERS = ("sczZSQ", "uwzvygh", "MPQRXYZ")  # by rank
 _MOST_ENTRIES = 8  # along an axis of a literal array that is written out
 _WIDEST_LITERAL = 20.0
+_WIDEST_START = 5.0
 
 
 def formula(definition: Definition, notation: str = "auto", einstein: bool = False) -> str:
@@ -36,6 +39,8 @@ def formula(definition: Definition, notation: str = "auto", einstein: bool = Fal
 
 def _is_natural(form: t.Scalar) -> bool:
     """Whether matrices read better than indices: not with vectors of ones, nor for elementwise work alone."""
+    if not as_quotient(form).coefficient:
+        return True
     parts = parts_of(form)
     factors = [x for part in parts if isinstance(part, Chain) for x in part.factors]
     if any(isinstance(x.value if isinstance(x, Marked) and is_row(x) else x, Ones) for x in factors):
@@ -44,7 +49,8 @@ def _is_natural(form: t.Scalar) -> bool:
     powers = [x for x in parts if isinstance(x, t.Power) and rank_of(x)]
     products = [x for x in parts if isinstance(x, t.Mul) and sum(rank_of(f) > 0 for f in x.factors) > 1]
     diagonals = [x for x in parts if isinstance(x, Diag)]
-    if any(rank_of(x) == 2 for x in functions) or any(x.exponent < 0 for x in powers):
+    is_plain = all(rank_of(x) == 1 and not PRIMITIVES[x.name].indicator for x in functions)
+    if not is_plain or any(x.exponent < 0 for x in powers):
         return False
     chains = (x for x in parts if isinstance(x, Chain))
     contracts = any(sum(factor not in diagonals for factor in x.factors) > 1 for x in chains)
@@ -53,7 +59,9 @@ def _is_natural(form: t.Scalar) -> bool:
 
 class _LetterNames(Names):
     def _suggestion(self, let: t.Tensor) -> str:
-        """One letter, while they last."""
+        """The name of a root's unknown, and otherwise one letter, while they last."""
+        if isinstance(let, t.Named) and isinstance(let.value, t.Root):
+            return let.value.unknown.name
         spare = _SPARE_LETTERS[min(let.rank, 2)]
         return next((x for x in spare if x not in self.taken and x not in self.user_letters), "")
 
@@ -85,7 +93,7 @@ class _Equations:
         for head, output in zip(heads(self.definition, self.symbols), self.definition.outputs):
             yield self._defining(head, output, output in self.names.of)
         for left, right in self.definition.assumptions:
-            yield self._relating(left, right, r"\text{(assumed)}")
+            yield self._relating(left, right, r"\text{assumed}")
         yield from self._sizes()
 
     def _let(self, let: t.Tensor) -> Equation:
@@ -94,7 +102,10 @@ class _Equations:
         value, name = let.value if isinstance(let, t.Named) else let, self.printer.symbol(let)
         if isinstance(value, t.Root):
             zero = t.Array(fresh_axes(value.domains), t.ZERO)
-            return self._relating(zero, value.residual, rf"\text{{(solved for }}{name.tex}\text{{)}}")
+            start = self.printer.form_of(value.start)
+            near = self.printer.scalar(start) if start else ""
+            near = rf"\text{{ near }}{near}" if near and width(near) < _WIDEST_START else ""
+            return self._relating(zero, value.residual, rf"\text{{solved for }}{name.tex}{near}")
         return self._defining(Head(name), value, value is not let and value in self.names.of)
 
     def _defining(self, head: Head, value: t.Tensor, by_name: bool) -> Equation:
@@ -132,11 +143,15 @@ class _Equations:
         printer = self.printer
         forms = [printer.form_of(side) if printer.recogniser else None for side in (left, right)]
         if forms[0] and forms[1]:
-            return Equation(printer.scalar(forms[0]), rf"= {printer.scalar(forms[1])} \quad {note}")
+            return Equation(printer.scalar(forms[0]), rf"= {printer.scalar(forms[1])} \quad {{({note})}}")
         arrays = [side for side in (right, left) if isinstance(side, t.Array)]
         axes, body = (arrays[0].axes, arrays[0].body) if arrays else (fresh_axes(left.domains), t.ONE)
         with printer.binding(axes, body):
-            return Equation(printer.inside(left, axes), rf"= {printer.inside(right, axes)} \quad {note}")
+            if printer.einstein and axes:  # With no left-hand side to show it, they might seem summed.
+                note += r"\text{, for all }" + ",".join(map(printer.index, axes))
+            return Equation(
+                printer.inside(left, axes), rf"= {printer.inside(right, axes)} \quad {{({note})}}"
+            )
 
     def _literal(self, data: t.Data) -> Equation:
         name = self.printer.symbol(data).tex

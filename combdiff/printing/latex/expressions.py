@@ -232,9 +232,11 @@ class LatexPrinter(IndexPrinter):
         terms = difference.terms if isinstance(difference, t.Add) else (difference,)
         left = [term for term in terms if as_quotient(term).coefficient > 0]
         right = [-term for term in terms if as_quotient(term).coefficient < 0]
-        return template.replace(r" 0\right", r" {1}\right").format(
-            self.scalar(add(left)), self.scalar(add(right))
-        )
+        sides = [self.scalar(add(left)), self.scalar(add(right))]
+        template = template.replace(r" 0\right", r" {1}\right")
+        if not add(left).free_variables and add(right).free_variables:
+            return template.replace(">", "<").replace(r"\ge", r"\le").format(*sides[::-1])
+        return template.format(*sides)
 
     def _power(self, base: t.Scalar, exponent: Fraction) -> Text:
         if isinstance(base, t.Apply) and base.name == "abs2" and not rank_of(base):
@@ -357,7 +359,8 @@ def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], pla
     top, bottom = _row(numerator, tops)[0], _row(denominator, bottoms)
     if width(bottom[0]) > _WIDEST_FRACTION:
         return _row(numerator, [(_at(bottom, ATOM) + "^{-1}", SCRIPTED), *tops])
-    if (bottoms and width(top) <= _WIDEST_FRACTION) or not tops:
+    is_average = any(level == OPEN for _, level in tops) and r"\sum" not in bottom[0]
+    if (bottoms and width(top) <= _WIDEST_FRACTION and not is_average) or not tops:
         return rf"\frac{{{top}}}{{{bottom[0]}}}", SCRIPTED
     front = _row(numerator, tops[:plain])[0]
     front, plain = (front, plain) if width(front) <= _WIDEST_FRACTION else (numerator, 0)

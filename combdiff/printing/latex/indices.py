@@ -120,9 +120,8 @@ class IndexPrinter:
         if not plain:
             return signs + [bracketed(self.condition(condition), "[]") for condition in conditions]
         rows = [self.condition(condition, plain[0] if len(plain) == 1 else None) for condition in conditions]
-        is_told = len(conditions) == 1 and (
-            conditions[0].free_indices == set(plain)
-            or (len(plain) == 1 and rows[0].startswith(f"{self.index(plain[0])} "))
+        is_told = (len(conditions) == 1 and conditions[0].free_indices == set(plain)) or (
+            len(plain) == 1 and rows and all(row.startswith(f"{self.index(plain[0])} ") for row in rows)
         )
         if not is_told:
             starts = range(0, len(plain), _MOST_IN_A_ROW)

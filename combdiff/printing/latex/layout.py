@@ -127,7 +127,8 @@ class _Reader:
             return _Piece(token, token + top.tex + bottom.tex, max(top.width, bottom.width) + 0.25, _FRACTION)
         if token[1:] in _WRAPPERS:
             inner = self._argument(style)
-            return _Piece(token, token + inner.tex, inner.width + _WRAPPERS[token[1:]], inner.height)
+            spaces = 0.34 * inner.tex.count(" ") * (token == r"\text")
+            return _Piece(token, token + inner.tex, inner.width + spaces + _WRAPPERS[token[1:]], inner.height)
         gaps = 0.0 if style == _SCRIPT else 0.56 if token in _RELATIONS else 0.45 if token in _BINARY else 0.0
         is_large = token in _LARGE and style == _DISPLAY
         height = _FLAT if not is_large else _SUM if token == r"\sum" else _FRACTION

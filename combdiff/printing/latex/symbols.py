@@ -64,7 +64,8 @@ def symbol(name: str) -> Symbol:
     tex = _word(stem)
     for part in parts:
         if part == "prime":
-            tex = f"{{{tex}'}}"
+            # TeX drops braces around a lone accent, and a later superscript would then be a second one.
+            tex = "{" + tex + "{}" * tex.endswith("}") + "'}"
         elif part in _DECORATIONS:
             tex = rf"\{'overline' if part == 'bar' and not _is_letter(stem) else part}{{{tex}}}"
     return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True) if subscripts else Symbol(tex)
