@@ -33,6 +33,8 @@ RESERVED = frozenset(
         *vars(special_functions),
         "at",
         "add_at",
+        "gather",
+        "on_host",
         "jnp",
         "da",
         *dir(builtins),
@@ -196,9 +198,11 @@ class Emitter:
             details["in_place"] = {
                 x.code: f"{call[:-1]}, out={x.code})"
                 for x in operands
-                if x.axes == axes and x.is_complex == is_complex and not x.is_mask
+                if axes and x.axes == axes and x.is_complex == is_complex and not x.is_mask
             }
-        return self.emit(template.format(*codes), "elementwise", axes, is_complex, **details)
+        # Dask needs a function to call in its tasks, where an operator could not be kept from warning.
+        code = call if self.target.library == "dask" else template.format(*codes)
+        return self.emit(code, "elementwise", axes, is_complex, **details)
 
     def binary(self, operator: str, left: Value, right: Value) -> Value:
         return self.mapped(
@@ -228,7 +232,9 @@ class Emitter:
     def settled(self, value: Value) -> Value:
         """A value whose code is the number itself."""
         value = self.with_scale(self.with_conj(self.numeric(value)))
-        if value.code[0] in "(-0123456789":
+        # PyTorch's functions take no Python number, which is what arithmetic on sizes gives.
+        may_be_plain = self.target.library == "torch" and not value.axes and self.is_fixed(value)
+        if value.code[0] in "(-0123456789" or (may_be_plain and not value.code.startswith("cast(")):
             return Value(f"cast({value.code}, {self.dtype(value.is_complex)})", (), value.is_complex)
         return value
 

@@ -117,7 +117,8 @@ class Lowering:
         needed = [c for arg in factor.args for c in facts.table_conditions(arg)]
         for axis in axes:
             arg, domain = factor.args[axis.label.serial], axis.label.domain
-            if arg is not axis.label or axis != self.emitter.axis(axis.label):
+            always_fits = arg is axis.label or domain.kind == "periodic"
+            if not always_fits or axis != self.emitter.axis(axis.label):
                 needed += bounds_of(axis, wrap(arg, domain) if domain.kind == "periodic" else arg)
         return needed
 
@@ -140,6 +141,8 @@ class Lowering:
         match tensor:
             case t.Variable():
                 return self._parameter(tensor)
+            case t.Constant() if tensor is t.IMAGINARY and self.emitter.target.library == "torch":
+                return Value("cast(1j, complex_)", (), True)
             case t.Constant():
                 return Value("1j", (), True) if tensor is t.IMAGINARY else Value(repr(np.pi))
             case t.Data():

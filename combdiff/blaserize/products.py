@@ -140,7 +140,7 @@ class _Product:
         return self._power(base, power)
 
     def _power(self, base: Value, power: Fraction) -> Value:
-        return self.emitter.mapped(f"{{0}} ** {number_code(power)}", [base])
+        return self.emitter.mapped(f"np.pow({{0}}, {number_code(power)})", [base])
 
     def _whole_power(self, base: Value, power: int) -> Value:
         """By multiplication, which is many times faster than pow."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from combdiff.blaserize.emitter import Emitter
-from combdiff.blaserize.values import Axis, Value, einsum_code, subscript_code
+from combdiff.blaserize.values import Axis, Value, einsum_code, subscript_code, tuple_code
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, Lookup, Wrapped, condition, indices_in
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY
@@ -140,7 +140,7 @@ class Region:
             view, is_strided=is_strided, symmetry=stored.symmetry if code == stored.code else NO_SYMMETRY
         )
         if None in slices:
-            fancy = {stored.axes[n]: args[n] for n, s in left if s is None}
+            fancy = {place: args[n] for place, (n, s) in enumerate(left) if s is None}
             view = self._gathered(view, fancy, gathered)
         distinct = tuple(dict.fromkeys(view.axes))
         if len(distinct) < len(view.axes):
@@ -148,29 +148,31 @@ class Region:
             return replace(view, code=code, axes=distinct, is_strided=True, symmetry=NO_SYMMETRY)
         return view
 
-    def _gathered(self, view: Value, fancy: Mapping[Axis, IndexExpr], gathered: Sequence[Axis]) -> Value:
+    def _gathered(self, view: Value, fancy: Mapping[int, IndexExpr], gathered: Sequence[Axis]) -> Value:
         emitter = self.emitter
-        positions = [self._positions(arg, axis, gathered) for axis, arg in fancy.items()]
-        places = [n for n, axis in enumerate(view.axes) if axis in fancy]
+        positions = [self._positions(arg, view.axes[place], gathered) for place, arg in fancy.items()]
+        places = list(fancy)
         others = [n for n in range(len(view.axes)) if n not in places]
-        if len(fancy) == 1 and len(gathered) <= 1:
+        is_in_place = len(fancy) == 1 and len(gathered) <= 1
+        if is_in_place:
             axes = (*view.axes[: places[0]], *gathered, *view.axes[places[0] + 1 :])
-            code = subscript_code(view.code, [":"] * places[0] + positions)
-            code = (
-                f"{view.code}.take({positions[0]}, {places[0]})"
-                if emitter.is_numpy and not view.is_strided
-                else code
-            )
+            code, skipped = view.code, places[0]
         else:
             # Gathered axes go first: they are the batch axes of the products that follow.
             axes = (*gathered, *(view.axes[n] for n in others))
             numbered = replace(
                 view, axes=tuple(axis._replace(length=str(n)) for n, axis in enumerate(view.axes))
             )
-            code = subscript_code(
-                emitter.transposed(numbered, [numbered.axes[n] for n in places + others]), positions
-            )
-            code = f"np.ascontiguousarray({code})" if emitter.is_numpy and others else code
+            code, skipped = emitter.transposed(numbered, [numbered.axes[n] for n in places + others]), 0
+        if emitter.target.library == "dask":
+            code = f"gather({code}, {skipped}, {tuple_code(positions)})"
+        elif emitter.is_numpy and is_in_place and not view.is_strided:
+            code = f"{code}.take({positions[0]}, {skipped})"
+        else:
+            code = subscript_code(code, [":"] * skipped + positions)
+            if emitter.is_numpy and others:
+                # Subscripts that are all numbers give a view, which a later step must not write into.
+                code = f"np.ascontiguousarray({code})" if gathered else f"{code}.copy()"
         result = emitter.emit(code, "gather", axes, view.is_complex, is_mask=view.is_mask, flops=0)
         return replace(result, conj=view.conj, scale=view.scale)
 

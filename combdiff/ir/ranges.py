@@ -5,6 +5,7 @@ Every answer of True is a proof. False only means that none was found.
 
 from collections.abc import Iterable
 from functools import lru_cache
+from math import gcd
 
 from combdiff.ir.indices import (
     ALWAYS,
@@ -20,9 +21,16 @@ from combdiff.ir.indices import (
 
 _MOST_INEQUALITIES = 200
 
+# The weights of the atoms, then a constant. Their sum is not negative.
+Row = tuple[int, ...]
+
 
 def implies(known: Iterable[Condition], goal: Condition) -> bool:
-    known = tuple(known)
+    return _implies(tuple(known), goal)
+
+
+@lru_cache(maxsize=1 << 14)
+def _implies(known: tuple[Condition, ...], goal: Condition) -> bool:
     if goal is ALWAYS or goal in known:
         return True
     if goal.modulus is not None or goal.is_dirac:
@@ -36,24 +44,26 @@ def implies(known: Iterable[Condition], goal: Condition) -> bool:
 def contradictory(conditions: tuple[Condition, ...]) -> bool:
     if NEVER in conditions or any(c.negated() in conditions for c in conditions if c.relation == "!="):
         return True
-    rows: list[IndexExpr] = []
+    values: list[IndexExpr] = []
     for c in conditions:
         if c.modulus is None and c.relation != "!=" and not c.is_dirac:
-            rows += [c.value, -c.value] if c.relation == "==" else [c.value]
-    atoms = list(dict.fromkeys(atom for row in rows for atom, _ in row.terms))
+            values += [c.value, -c.value] if c.relation == "==" else [c.value]
+    atoms = list(dict.fromkeys(atom for value in values for atom, _ in value.terms))
     for atom in atoms:
         facts = _facts(atom)
-        rows += facts
+        values += facts
         atoms += [a for a in dict.fromkeys(a for fact in facts for a, _ in fact.terms) if a not in atoms]
-    for atom in atoms:
-        rows = _eliminate(atom, rows)
-        if NEVER.value in rows:
+    rows = {(*(dict(value.terms).get(atom, 0) for atom in atoms), value.constant) for value in values}
+    for column in range(len(atoms)):
+        rows = _eliminate(column, rows)
+        if any(row[-1] < 0 and not any(row[:-1]) for row in rows):
             return True
         if len(rows) > _MOST_INEQUALITIES:
             break
     return False
 
 
+@lru_cache(maxsize=1 << 10)
 def _facts(atom: IndexExpr) -> list[IndexExpr]:
     """Expressions that are never negative."""
     if isinstance(atom, Extent):
@@ -68,11 +78,15 @@ def _facts(atom: IndexExpr) -> list[IndexExpr]:
     return facts
 
 
-def _eliminate(atom: IndexExpr, rows: list[IndexExpr]) -> list[IndexExpr]:
-    weighted = [(row, row.coefficient(atom)) for row in rows]
-    combined = [low * -b + high * a for low, a in weighted if a > 0 for high, b in weighted if b < 0]
-    tightened = (condition(row, ">=") for row in [row for row, weight in weighted if not weight] + combined)
-    return [c.value for c in dict.fromkeys(tightened) if c is not ALWAYS]
+def _eliminate(column: int, rows: set[Row]) -> set[Row]:
+    kept = {row for row in rows if not row[column]}
+    for low in (row for row in rows if row[column] > 0):
+        for high in (row for row in rows if row[column] < 0):
+            row = [a * -high[column] + b * low[column] for a, b in zip(low, high)]
+            # Every atom is a whole number, so the constant may be rounded down.
+            common = gcd(*row[:-1]) or 1
+            kept.add(tuple([entry // common for entry in row]))
+    return kept
 
 
 def without_implied(conditions: Iterable[Condition]) -> tuple[Condition, ...]:

@@ -34,6 +34,7 @@ from combdiff.simplify.axes import (
 from combdiff.simplify.collect import collect, merge_powers
 from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.labelling import effort
 from combdiff.simplify.ordering import factor_key
 
 _DEEPEST_REREADING = 20
@@ -236,6 +237,8 @@ class Algebra:
             result += (m._replace(dummies=m.dummies + monomial.dummies) for m in kept_apart)
             if len(result) > max(most_terms, len(body)):
                 return None
+        if sum(map(effort, result)) > max(budgets.EFFORT_PER_TERM * most_terms, sum(map(effort, body))):
+            return None
         return self._collected(result)
 
 

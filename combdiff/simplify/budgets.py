@@ -8,6 +8,7 @@ EXPANDED_TERMS = 20_000  # of one polynomial, in `terms` and `equals`
 EXPANDED_FACTORS = 200
 TRIAL_TERMS = 64  # of an expansion that is tried in case it is shorter
 TRIAL_FACTORS = 16
+EFFORT_PER_TERM = 3  # labellings for each term that an expansion is allowed
 INLINED_FACTORS = 12  # of an intermediate that is folded into its reader
 LABELLINGS = 2_000  # tried for one monomial
 CHANGES_OF_VARIABLE = 200

@@ -46,16 +46,19 @@ def collect_each(polynomials: Sequence[Iterable[Monomial]], egraph: EGraph) -> l
     resolved = [
         [m for m in map(resolve_conditions, polynomial) if m is not None] for polynomial in polynomials
     ]
-    forms = _canonical_forms([m.unscaled() for polynomial in resolved for m in polynomial], egraph)
+    shapes = [[m.unscaled() for m in polynomial] for polynomial in resolved]
+    forms = _canonical_forms([shape for each in shapes for shape in each], egraph)
     results = []
-    for polynomial in resolved:
-        totals: dict[Monomial, Fraction] = {}
-        for monomial in polynomial:
-            form = forms[monomial.unscaled()]
-            key = form.unscaled()
-            totals[key] = totals.get(key, 0) + form.coefficient * monomial.coefficient
-        keys = sorted((key for key, total in totals.items() if total), key=monomial_key)
-        result = tuple(key._replace(coefficient=totals[key]) for key in keys)
+    for polynomial, each in zip(resolved, shapes):
+        totals: dict[Monomial, list[Fraction]] = {}
+        for monomial, shape in zip(polynomial, each):
+            form = forms[shape]
+            weight = (
+                monomial.coefficient if form.coefficient == 1 else monomial.coefficient * form.coefficient
+            )
+            totals.setdefault(form.unscaled(), []).append(weight)
+        summed = (key._replace(coefficient=sum(rest, first)) for key, (first, *rest) in totals.items())
+        result = tuple(sorted((m for m in summed if m.coefficient), key=monomial_key))
         joined = join_regions(result)
         results.append(result if joined is None else collect(joined, egraph))
     return results
@@ -79,7 +82,7 @@ def _canonical_forms(monomials: list[Monomial], egraph: EGraph) -> dict[Monomial
             if (proposal.sign or -1) in signs:
                 forms[monomial] = proposal.least.scaled(proposal.sign)
     # A symmetry can show that two factors of one monomial are the same.
-    merged = {m: merge_powers(form) for m, form in forms.items() if form.coefficient}
+    merged = {m: merge_powers(form) for m, form in forms.items() if form.coefficient and _has_repeats(form)}
     merged = {m: form for m, form in merged.items() if len(form.factors) < len(forms[m].factors)}
     if merged:
         again = _canonical_forms([form.unscaled() for form in merged.values()], egraph)
@@ -87,4 +90,9 @@ def _canonical_forms(monomials: list[Monomial], egraph: EGraph) -> dict[Monomial
     if len(_canonical) > _REMEMBERED:
         _canonical.clear()
     _canonical.update(forms)
+    _canonical.update((form.unscaled(),) * 2 for form in forms.values() if form.coefficient)
     return forms
+
+
+def _has_repeats(monomial: Monomial) -> bool:
+    return len({factor[:3] for factor in monomial.factors}) < len(monomial.factors)

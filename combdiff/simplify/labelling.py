@@ -13,6 +13,9 @@ from combdiff.simplify.ordering import awkwardness, factor_key, factor_symmetry,
 
 Colours = dict[Index, int]
 
+# How much more awkward than the best so far a change of variable may be, on the way to a better one.
+_DETOUR = 4
+
 
 class Labelling(NamedTuple):
     """`renamed` is the monomial under other names, and `least` is `sign` times it, factor by factor.
@@ -30,10 +33,14 @@ def propose(monomial: Monomial) -> Labelling:
     """The best labelling over all changes of summation variable."""
     first = label(monomial)
     found, queue = {first.least: first}, [first]
+    plainest = awkwardness(monomial)
     for known in queue:
         if known.sign == 0:
             return known
         for changed in _changes_of_variable(known.renamed):
+            if awkwardness(changed) > plainest + _DETOUR:
+                continue
+            plainest = min(plainest, awkwardness(changed))
             new = label(changed)
             old = found.setdefault(new.least, new)
             if old is new:
@@ -48,6 +55,14 @@ def propose(monomial: Monomial) -> Labelling:
     return min(
         (known for known in queue if known.sign), key=lambda k: (awkwardness(k.least), monomial_key(k.least))
     )
+
+
+def effort(monomial: Monomial) -> int:
+    """About how many labellings `propose` will make."""
+    if all(dummy.domain.kind == "plain" for dummy in monomial.dummies):
+        return 1
+    changes = sum(1 for _ in _changes_of_variable(monomial))
+    return (1 + changes) * min(1 << changes // 2, budgets.CHANGES_OF_VARIABLE)
 
 
 def _changes_of_variable(monomial: Monomial) -> Iterator[Monomial]:

@@ -16,7 +16,7 @@ from combdiff.ir.primitives import PRIMITIVES
 from combdiff.simplify import budgets, scalars
 from combdiff.simplify.algebra import Algebra, position
 from combdiff.simplify.assumptions import oriented
-from combdiff.simplify.axes import conjugated, over, read_at, scaled
+from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
 from combdiff.simplify.slopes import slope_of_tensor
 
 _SMALL_PRODUCT = 4
@@ -73,7 +73,7 @@ class Normaliser:
         self._polynomials: dict[node.Node, Polynomial] = {}
         self._forms: dict[node.Node, Form] = {}
         self._given_labels = labels
-        self._hinted = {label.value for label in labels if label.weak}
+        self._hinted = {label.value: label.name for label in labels if label.weak}
         self._labels: dict[tuple[t.Tensor, int | Fraction], t.Named] = {}
         self._readers: Counter[node.Node] = Counter(outputs)
         self._counted: set[node.Node] = set()
@@ -120,13 +120,6 @@ class Normaliser:
         for label in self._given_labels if not self.algebra.expanding else ():
             if not label.weak:
                 self.form(label)
-            elif label.value in self._forms:
-                body = self._forms[label.value].body
-                product = self.algebra.as_product(body)
-                if len(product) == 1 and len(product[0].factors) == 1 and not product[0].dummies:
-                    tensor = product[0].factors[0].tensor
-                    if isinstance(tensor, t.Array) and polynomial_array(tensor) is not None:
-                        self._labels.setdefault((tensor, 1), t.Named(label.name, tensor, True))
         present = set(facts.tensors_in(outputs))
         return tuple(label for (tensor, _), label in self._labels.items() if tensor in present)
 
@@ -228,10 +221,17 @@ class Normaliser:
         ):
             return Form(array.axes, body)
         body = self.algebra.simplest(body)
+        is_hinted = array in self._hinted and not self.algebra.expanding
         if len(body) > 1:
-            keep = shared or any(len(m.factors) > budgets.INLINED_FACTORS for m in body)
+            keep = shared or is_hinted or any(len(m.factors) > budgets.INLINED_FACTORS for m in body)
         else:
             keep = bool(body) and _is_worth_keeping(body[0], shared)
+        outer = _outer_indices(array)
+        if keep and is_hinted and {*free_indices(body)} == {*outer, *array.axes}:
+            # A cotangent that keeps its name keeps its sign, scale and order of axes too.
+            kept = self.algebra.array((*outer, *array.axes), body, permute=True)
+            self._labels.setdefault((kept, 1), t.Named(self._hinted[array], kept, True))
+            return _element(kept, outer)
         return Form(array.axes, (self.algebra.seal(body),) if keep else body)
 
     def _named(self, named: t.Named) -> Form:

@@ -35,7 +35,10 @@ def factor_key(factor: Factor) -> Key:
 
 
 def awkwardness(monomial: Monomial) -> int:
-    return sum(subscript_key(arg)[0] for factor in monomial.factors for arg in factor.args)
+    values = [arg for factor in monomial.factors for arg in factor.args] + [
+        c.value for c in monomial.conditions
+    ]
+    return sum(subscript_key(value)[0] for value in values)
 
 
 def monomial_key(monomial: Monomial) -> Key:

@@ -24,7 +24,7 @@ from combdiff.ir.polynomial import (
 )
 from combdiff.ir.primitives import PRIMITIVES, Primitive, apply
 from combdiff.ir.symmetry import NO_SYMMETRY, Move, swap
-from combdiff.ir.terms import IMAGINARY, Array, Const
+from combdiff.ir.terms import IMAGINARY, PI, Array, Const, Tensor
 from combdiff.simplify.axes import conjugated, free_indices, has_complex_factor, over, read_at, scaled
 
 if TYPE_CHECKING:
@@ -65,9 +65,13 @@ def _roots_distribute(monomial: Monomial) -> bool:
         return True
     if monomial.coefficient < 0 or has_complex_factor((monomial,)):
         return False
-    return len(monomial.factors) == 1 or all(
-        f.power % 2 != 1 or is_nonnegative(f.tensor) for f in monomial.factors
-    )
+    unsure = [f for f in monomial.factors if not _is_positive(f.tensor)]
+    return len(unsure) < 2 or all(f.power % 2 != 1 or is_nonnegative(f.tensor) for f in unsure)
+
+
+def _is_positive(tensor: Tensor) -> bool:
+    is_number = isinstance(tensor, Array) and isinstance(tensor.body, Const) and tensor.body.value > 0
+    return is_number or tensor is PI or primitive_of(tensor) is _EXP
 
 
 def _number_power(base: Fraction, exponent: Fraction) -> Monomial:
