@@ -8,7 +8,6 @@ import numpy as np
 from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody import State
-from combdiff.manybody.theories import _similarity_transform
 from combdiff.response.evaluator import Numbers
 from combdiff.response.fields import PROBE, FieldEvaluator
 from combdiff.response.solver import solve
@@ -18,20 +17,30 @@ from combdiff.response.wick import projections
 
 
 class ClusterResponse(FieldEvaluator):
-    def __init__(self, state: State, frequencies: Sequence[complex]) -> None:
+    def __init__(self, state: State, frequencies: Sequence[complex], operators: Numbers | None) -> None:
+        """A field F adds F·`dipoles` to the Fock matrix, and -F·`permanent` to the reference energy."""
         super().__init__(frequencies)
-        if state.theory._transform is not _similarity_transform:
-            raise CombdiffError("this state is unsupported: it does not solve the coupled-cluster equations")
-        dipoles, permanent = state.hamiltonian.position, state.hamiltonian.reference_dipole
-        if dipoles is None or permanent is None:
-            raise CombdiffError(
-                "this state is unsupported: it has no dipole integrals; solve it for a PySCF molecule"
-            )
+        hamiltonian = state.hamiltonian
+        if operators is not None:
+            filled = slice(hamiltonian.occupied)
+            self.dipoles, self.permanent = operators, -np.einsum("xii->x", operators[:, filled, filled]).real
+        elif hamiltonian.position is not None and hamiltonian.reference_dipole is not None:
+            self.dipoles, self.permanent = hamiltonian.position, hamiltonian.reference_dipole
+        else:
+            raise CombdiffError("this state has no dipole integrals; pass them as `operators`")
         self.state, self.space, self.levels = state, state.excitations, state.theory.levels
-        self.dipoles, self.permanent = dipoles, permanent
         self.theory = coupled_cluster(self.fields)
-        self.is_complex = any(map(np.iscomplexobj, (state.hamiltonian.fock, dipoles, frequencies)))
+        self.is_complex = any(map(np.iscomplexobj, (hamiltonian.fock, self.dipoles, frequencies)))
         self._bound: dict[tuple[object, ...], Function] = {}
+        self._check_equations()
+
+    def _check_equations(self) -> None:
+        """A state may solve another theory, such as one that truncates the commutators."""
+        state = self.state
+        own = state.theory.amplitude_equations.options(checks="none")(**state.tensors, **state.amplitudes)
+        wanted = self.evaluation(self.theory.equation(self.theory.amplitudes))
+        if not np.allclose(self.space.pack(own), wanted, rtol=0, atol=1e-9):
+            raise CombdiffError("this state is unsupported: its equations are not those of coupled cluster")
 
     def polarizability(self, frequencies: Sequence[complex]) -> Numbers:
         """The Lagrangian is not real, so its response is averaged with the conjugate at opposite frequencies."""

@@ -31,11 +31,11 @@ class Model:
         overlap: ArrayLike | None = None,
         repulsion: ArrayLike | None = None,
     ) -> None:
-        core = _hermitian("hamiltonian", hamiltonian, 2, None)
+        core = checked_hermitian("hamiltonian", hamiltonian, 2, None)
         size = len(core)
-        self._metric = np.eye(size) if overlap is None else _hermitian("overlap", overlap, 2, size)
-        self._repulsion = None if repulsion is None else _hermitian("repulsion", repulsion, 4, size)
-        moments = _hermitian("dipoles", dipoles, 3, size)
+        self._metric = np.eye(size) if overlap is None else checked_hermitian("overlap", overlap, 2, size)
+        self._repulsion = None if repulsion is None else checked_hermitian("repulsion", repulsion, 4, size)
+        moments = checked_hermitian("dipoles", dipoles, 3, size)
         is_valid = isinstance(electrons, Integral) and (electrons == 1 or electrons % 2 == 0)
         if not is_valid or not 0 < electrons <= 2 * size:
             raise CombdiffError(
@@ -104,7 +104,7 @@ class Model:
             )
 
 
-def _hermitian(name: str, given: Any, rank: int, size: int | None) -> Numbers:
+def checked_hermitian(name: str, given: Any, rank: int, size: int | None) -> Numbers:
     try:
         array = np.array(given, complex if np.iscomplexobj(given) else float)
     except (TypeError, ValueError) as error:

@@ -1,37 +1,47 @@
 """Polarisabilities of any order."""
 
 from cmath import isfinite
+from dataclasses import replace
 from fractions import Fraction
 from numbers import Complex
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from combdiff.errors import CombdiffError
 from combdiff.manybody import State
 from combdiff.response.clusters import ClusterResponse
 from combdiff.response.evaluator import Numbers
 from combdiff.response.mean_field import MeanFieldResponse
-from combdiff.response.model import Model
+from combdiff.response.model import Model, checked_hermitian
 from combdiff.response.molecules import check_stationary, determinant_of
 
 
-def polarizability(reference: Any, *frequencies: complex, k: int | None = None) -> Numbers:
+def polarizability(
+    reference: Any, *frequencies: complex, operators: ArrayLike | None = None, k: int | None = None
+) -> Numbers:
     """α(-ω; ω) for one frequency, β(-ω₁-ω₂; ω₁, ω₂) for two, and so on, in atomic units.
 
     `reference` is a converged PySCF RHF or LDA mean field, a `Model`, or a solved coupled-cluster
-    state. No frequency gives the dipole moment. `k` picks a (k, n) rule instead of the cheapest.
+    state. No frequency gives the dipole moment. `operators` is a stack of Hermitian matrices that
+    replaces the position operator. `k` picks a (k, n) rule instead of the cheapest.
     """
     incoming = [_checked_frequency(frequency) for frequency in frequencies]
     every = [_outgoing(incoming), *incoming]
     if isinstance(reference, State):
         if k is not None:
             raise CombdiffError("`k` is for a mean field; coupled cluster uses the 2n+1 and 2n+2 rules")
-        return ClusterResponse(reference, every).polarizability(every)
-    if isinstance(reference, Model):
-        return MeanFieldResponse(reference._determinant, every).polarizability(every, k)
-    response = MeanFieldResponse(determinant_of(reference), every)
-    check_stationary(reference, response)
+        size = len(reference.hamiltonian.fock)
+        matrices = None if operators is None else checked_hermitian("operators", operators, 3, size)
+        return ClusterResponse(reference, every, matrices).polarizability(every)
+    system = reference._determinant if isinstance(reference, Model) else determinant_of(reference)
+    if operators is not None:
+        matrices = checked_hermitian("operators", operators, 3, len(system.overlap))
+        system = replace(system, dipoles=matrices, nuclear_dipole=np.zeros(len(matrices)))
+    response = MeanFieldResponse(system, every)
+    if not isinstance(reference, Model):
+        check_stationary(reference, response)
     return response.polarizability(every, k)
 
 

@@ -1,0 +1,113 @@
+from functools import cache
+
+import numpy as np
+import pytest
+
+from combdiff import CombdiffError, manybody
+from combdiff.response import Model, nuclear_gradient, polarizability
+from combdiff.response.functionals import FUNCTIONALS, energy_density
+
+gto, scf, dft, tdscf, fci, ao2mo = (
+    pytest.importorskip(f"pyscf.{name}") for name in ("gto", "scf", "dft", "tdscf", "fci", "ao2mo")
+)
+
+WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
+
+
+def molecule(atoms=WATER, basis="sto-3g", **options):
+    return gto.M(atom=atoms, basis=basis, verbose=0, **options)
+
+
+@cache
+def reference(atoms=WATER, basis="sto-3g", xc=None, field=0.0, charge=0):
+    mol = molecule(atoms, basis, charge=charge)
+    mean_field = dft.RKS(mol, xc=xc) if xc else scf.RHF(mol)
+    if xc:
+        mean_field.grids.level = 0
+    if field:
+        core = mean_field.get_hcore() + field * mol.intor("int1e_r")[2]
+        mean_field.get_hcore = lambda *_: core
+    return mean_field.run(conv_tol=1e-13, conv_tol_grad=1e-9, max_cycle=200)
+
+
+def test_water():
+    water = reference(basis="6-31g")
+    assert np.allclose(polarizability(water), water.dip_moment(unit="AU", verbose=0))
+    assert np.allclose(np.diag(polarizability(water, 0)), [1.3942171886, 6.6487805897, 4.4100307054], 1e-7)
+    assert np.allclose(np.diag(polarizability(water, 0.1)), [1.4327241776, 6.8316367286, 4.5500015909], 1e-7)
+    assert polarizability(water, 0, 0)[2, 2, 2] == pytest.approx(14.4010706396, rel=1e-7)
+
+
+@pytest.mark.parametrize("xc", [None, "lda,vwn", "0.25*hf + 0.75*slater, pw"])
+@pytest.mark.parametrize("frequency", [0.1, 0.7, 0.3j])
+def test_alpha_against_the_full_matrices(xc, frequency):
+    water = reference(xc=xc)
+    filled, orbitals = water.mo_occ > 0, water.mo_coeff
+    dipoles = (orbitals[:, filled].T @ water.mol.intor("int1e_r") @ orbitals[:, ~filled]).reshape(3, -1)
+    a, b = (block.reshape(dipoles.shape[1], -1) for block in tdscf.rhf.get_ab(water))
+    expected = 4 * dipoles @ np.linalg.solve(a + b - frequency**2 * np.linalg.inv(a - b), dipoles.T)
+    assert np.allclose(polarizability(water, frequency), expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("frequencies", [(0.1,), (0.1, 0.05), (0.1, -0.1, 0.0)])
+def test_lda_hyperpolarisabilities_against_a_finite_field(frequencies):
+    up, down = (polarizability(reference(xc="lda,vwn", field=step), *frequencies) for step in (2e-4, -2e-4))
+    got = polarizability(reference(xc="lda,vwn"), *frequencies, 0.0)[..., 2]
+    assert np.abs(got - (up - down) / 4e-4).max() < 1e-4 * np.abs(got).max()
+
+
+@pytest.mark.parametrize(("number", "name"), FUNCTIONALS.items())
+def test_functionals_against_libxc(number, name):
+    density = np.geomspace(1e-6, 1e3, 12)
+    per_electron, first, second, _ = dft.libxc.eval_xc(str(number), density, deriv=2)
+    for order, expected in enumerate([per_electron * density, first[0], second[0]]):
+        assert np.allclose(energy_density(name, order)(density), expected, rtol=1e-8, atol=0)
+
+
+def test_coupled_cluster_is_exact_for_two_electrons():
+    mean_field = reference("He 0 0 0; H 0.2 0.3 0.8", "6-31g", charge=1)
+    mol, orbitals = mean_field.mol, mean_field.mo_coeff
+    core, *dipoles = orbitals.T @ np.array([mean_field.get_hcore(), *mol.intor("int1e_r")]) @ orbitals
+    one = np.eye(mol.nao)
+    repulsion = ao2mo.restore(1, ao2mo.kernel(mol, orbitals), mol.nao).swapaxes(1, 2).reshape(mol.nao**2, -1)
+    core, *dipoles = (np.kron(matrix, one) + np.kron(one, matrix) for matrix in (core, *dipoles))
+    exact, state = Model(core + repulsion, dipoles), manybody.coupled_cluster(2).solve(mean_field)
+    assert np.allclose(polarizability(state), state.dipole())
+    for frequencies in [(0.2,), (0.2, 0.1)]:
+        assert np.allclose(
+            polarizability(state, *frequencies), polarizability(exact, *frequencies), atol=1e-6
+        )
+    levels = np.linalg.eigvalsh(core + repulsion)
+    with pytest.raises(CombdiffError, match="on a pole"):
+        polarizability(state, levels[2] - levels[0])
+
+
+def test_nuclear_gradient():
+    bent = reference("O 0 0.1 0; H 0.1 0.8 -0.5; H 0 -0.7 -0.4")
+    assert np.allclose(nuclear_gradient(bent), bent.Gradients().kernel(), rtol=0, atol=1e-8)
+
+
+def test_pole_of_water():
+    water = reference(basis="6-31g")
+    a, b = (block.reshape(40, 40) for block in tdscf.rhf.get_ab(water))
+    first = np.sqrt(np.linalg.eigvals((a - b) @ (a + b)).real.min())
+    with pytest.raises(CombdiffError, match="on a pole"):
+        polarizability(water, first)
+    assert polarizability(water, first - 1e-4)[0, 0] > 100 > -100 > polarizability(water, first + 1e-4)[0, 0]
+
+
+def test_references_that_are_refused():
+    hydrogen = molecule("H 0 0 0; H 0 0 0.8")
+    for mean_field, message in [
+        (scf.RHF(hydrogen), "not converged"),
+        (scf.RHF(molecule()).run(max_cycle=1), "not converged"),
+        (scf.UHF(hydrogen).run(), "UHF reference is unsupported"),
+        (scf.ROHF(molecule(charge=1, spin=1)).run(), "ROHF reference is unsupported"),
+        (reference("H 0 0 0; H 0 0 0.8", xc="pbe"), "functional 'pbe' is unsupported"),
+        (scf.RHF(molecule("Li 0 0 0; H 0 0 1.6")).ddCOSMO().run(), "extra term"),
+    ]:
+        with pytest.raises(CombdiffError, match=message):
+            polarizability(mean_field, 0.1)
+    for mean_field in (reference(xc="lda,vwn"), reference(field=1e-3), scf.RHF(hydrogen).density_fit().run()):
+        with pytest.raises(CombdiffError, match="unsupported"):
+            nuclear_gradient(mean_field)
