@@ -39,7 +39,7 @@ def _stage(selection: Selection, name: str, stage: str) -> str:
     if stage == "simplified":
         return str(selection.target(name))
     if stage == "plan":
-        function = selection.target(name)
+        function = selection.runnable(name)
         return str(function.plan(**_nominal_sizes(function) | selection.sizes_of(function)))
     function = selection.function(name)
     tensors = [p for p in function._free if isinstance(p, t.Variable) and p.type.values is None]
@@ -74,7 +74,7 @@ def compile_(options: Namespace) -> None:
     check_output(options.output, [options.file])
     for name in selection.names:
         with selection.blaming(name):
-            function = selection.target(name)
+            function = selection.runnable(name)
             exports.append(function._export(options.library, selection.sizes_of(function)))
     with selection.blaming(selection.names[0]) if len(exports) == 1 else ExitStack():
         source = module_source(exports, options.library)
@@ -90,7 +90,7 @@ def run(options: Namespace) -> None:
     (name,) = selection.names
     check_output(options.output, [options.file, *options.data])
     with selection.blaming(name):
-        function = selection.target(name)
+        function = selection.runnable(name)
         for unknown in (p.name for p in function._free if isinstance(p, t.Unknown)):
             raise CombdiffError(
                 f"`{unknown}` is a function; name a def for it, as in `--function {unknown}=NAME`"

@@ -68,6 +68,15 @@ class Selection:
         grids = self.grids_of(function)
         return function.discretize(**grids) if grids else function
 
+    def runnable(self, name: str) -> Function:
+        """As `target`, where no continuous domain may be left."""
+        function = self.target(name)
+        for domain in (d.name for d in function._domain_names.values() if d.kind == "continuous"):
+            raise CombdiffError(
+                f"`{name}` is over the continuous domain {domain}; give it a grid, as in `--grid {domain}=0:1:101`"
+            )
+        return function
+
     def grids_of(self, function: Function) -> dict[str, Any]:
         return {name: np.linspace(*grid) for name, grid in _own(function, self.grids).items()}
 

@@ -1,5 +1,6 @@
 """Runs a function's plan on Dask arrays, which only builds a graph of tasks on their blocks."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
@@ -60,7 +61,9 @@ def _lazy(function: Portable, arrays: Sequence[Any], real: Any) -> list[Any]:
         for variable, x in zip(function.variables, arrays)
     ]
     key = ("dask", real, *chunks.items(), *((x.shape, x.dtype) for x in arrays))
-    with function.reporting():
+    with function.reporting(), warnings.catch_warnings():
+        # An outer product has more blocks than its factors, as it should.
+        warnings.filterwarnings("ignore", "Increasing number of chunks")
         return function.remembered(key, lambda: function.kernel("dask", namespace, arrays, real, complex_))(
             arrays, ()
         )
@@ -68,16 +71,18 @@ def _lazy(function: Portable, arrays: Sequence[Any], real: Any) -> list[Any]:
 
 def _guard(variable: t.Variable, array: Any, in_full: bool) -> Any:
     """A lazy zero, which raises when it is computed if the array lacks its symmetry."""
+    zero = np.zeros((), np.float32)
     if in_full:
         (nearest,) = _lazy(projection(variable.type), [array], array.real.dtype)
-        zero = dask.delayed(_compare)(variable.name, abs(array - nearest).max(), abs(array).max())
-    else:
-        # A random sample would read most blocks. A corner lies in a few, and has the symmetry of the whole.
-        whole = [variable.symmetry.negates and domain.kind != "plain" for domain in variable.domains]
-        elements = _CORNER_ELEMENTS / prod(size for size, kept in zip(array.shape, whole) if kept)
-        edge = max(int(elements ** (1 / max(whole.count(False), 1))), 2)
-        zero = dask.delayed(_examine)(variable, array[tuple(slice(None if kept else edge) for kept in whole)])
-    return da.from_delayed(zero, (), np.float32)
+        return da.map_blocks(
+            partial(_compare, variable.name), abs(array - nearest).max(), abs(array).max(), meta=zero
+        )
+    # A random sample would read most blocks. A corner lies in a few, and has the symmetry of the whole.
+    whole = [variable.symmetry.negates and domain.kind != "plain" for domain in variable.domains]
+    elements = _CORNER_ELEMENTS / prod(size for size, kept in zip(array.shape, whole) if kept)
+    edge = max(int(elements ** (1 / max(whole.count(False), 1))), 2)
+    corner = array[tuple(slice(None if kept else edge) for kept in whole)].rechunk(-1)
+    return corner.map_blocks(partial(_examine, variable), drop_axis=list(range(corner.ndim)), meta=zero)
 
 
 def _examine(variable: t.Variable, corner: Any) -> Any:

@@ -3,7 +3,7 @@
 NumPy hands its own functions over to Dask. What runs in a task is sent to the workers by name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from math import prod
 from typing import Any
@@ -25,7 +25,12 @@ class ArrayFunctions:
         self._chunks = chunks
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        function = getattr(np, name)
+        return (
+            partial(_elementwise, function)
+            if isinstance(function, np.ufunc) or function is np.where
+            else function
+        )
 
     def _chunks_for(self, shape: Any, dtype: Any) -> Any:
         known = [self._chunks.get(length, (length,)) for length in shape]
@@ -51,9 +56,46 @@ class ArrayFunctions:
 
     @staticmethod
     def einsum(subscripts: str, *operands: Any) -> Any:
-        if not any(isinstance(x, da.Array) for x in operands):
+        if not any(map(_is_lazy, operands)):
             return np.einsum(subscripts, *operands)
         return _contracted(subscripts, [da.asarray(x) for x in operands])
+
+
+def _is_lazy(value: Any) -> bool:
+    return isinstance(value, da.Array)
+
+
+def _quietly(function: Any, *args: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return function(*args)
+
+
+def _aligned(operands: Sequence[Any], labels: Sequence[Sequence[Any]], output: Collection[Any]) -> list[Any]:
+    """The largest operand keeps its blocks and the others follow, unless the result's blocks would be too large."""
+    chunks: dict[Any, Any] = dict.fromkeys(output, (1,))
+    for own, x in sorted(zip(labels, operands), key=lambda pair: pair[1].size):
+        chunks |= {label: division for label, division in zip(own, x.chunks) if division != (1,)}
+    limit = max(
+        _MOST_BLOCK_BYTES // max(x.itemsize for x in operands), *(prod(x.chunksize) for x in operands)
+    )
+    while prod(max(chunks[label]) for label in output) > limit:
+        widest = max(output, key=lambda label: max(chunks[label]))
+        chunks[widest] = tuple(half for n in chunks[widest] for half in (n // 2, n - n // 2) if half)
+    return [
+        x.rechunk({axis: chunks[label] for axis, label in enumerate(own) if x.shape[axis] != 1})
+        for own, x in zip(labels, operands)
+    ]
+
+
+def _elementwise(function: Any, *args: Any) -> Any:
+    if not any(map(_is_lazy, args)):
+        return _quietly(function, *args)
+    arrays = {n: da.asarray(x) for n, x in enumerate(args) if np.ndim(x)}
+    if arrays:
+        labels = [range(-x.ndim, 0) for x in arrays.values()]
+        arrays = dict(zip(arrays, _aligned(list(arrays.values()), labels, max(labels, key=len))))
+    # The caller's error state does not reach a task, and what a guard leaves out must not warn.
+    return da.core.elemwise(partial(_quietly, function), *(arrays.get(n, x) for n, x in enumerate(args)))
 
 
 def _contracted(subscripts: str, operands: list[Any]) -> Any:
@@ -63,19 +105,8 @@ def _contracted(subscripts: str, operands: list[Any]) -> Any:
     if len(operands) == 1 and sorted(inputs) == sorted(output):
         return operands[0].transpose([inputs.index(letter) for letter in output])
     summed = "".join(dict.fromkeys(letter for letter in "".join(letters) if letter not in output))
-    # The largest operand keeps its blocks, and the others follow.
-    chunks: dict[str, Any] = {}
-    for own, x in sorted(zip(letters, operands), key=lambda pair: -pair[1].size):
-        for letter, division in zip(own, x.chunks):
-            chunks.setdefault(letter, division)
     dtype = np.result_type(*(x.dtype for x in operands))
-    limit = max(_MOST_BLOCK_BYTES // dtype.itemsize, *(prod(x.chunksize) for x in operands))
-    while prod(max(chunks[letter]) for letter in output) > limit:
-        widest = max(output, key=lambda letter: max(chunks[letter]))
-        chunks[widest] = tuple(half for n in chunks[widest] for half in (n // 2, n - n // 2) if half)
-    pairs = [
-        part for own, x in zip(letters, operands) for part in (x.rechunk(tuple(chunks[c] for c in own)), own)
-    ]
+    pairs = [part for pair in zip(_aligned(operands, letters, output), letters) for part in pair]
     parts = da.blockwise(
         partial(_contract_blocks, subscripts, len(summed)),
         output + summed,
@@ -176,7 +207,7 @@ def on_host(kernel: Any) -> Any:
     """Runs an elementwise NumPy kernel on each block."""
 
     def hosted(*args: Any) -> Any:
-        if not any(isinstance(x, da.Array) for x in args):
+        if not any(map(_is_lazy, args)):
             return kernel(*args)
         return da.core.elemwise(kernel, *args, dtype=np.result_type(*(x.dtype for x in args)))
 
