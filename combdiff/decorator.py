@@ -58,7 +58,7 @@ def _decorated(body: Body, declarations: str, types: Mapping[str, str]) -> Funct
                 raise
         else:
             is_continuous = any(domain.kind == "continuous" for domain in general.definition.domains())
-            if is_continuous or not (general.definition.requirements or family.defaults):
+            if is_continuous or not (general.definition.requirements or general.limits or family.defaults):
                 result = Function(general.definition)
     vars(result).update(__doc__=body.__doc__, __name__=family.tracer.name, __wrapped__=body)
     return result
@@ -120,12 +120,12 @@ def _suits(traces: Traces, example: Mapping[str, Any], shapes: Any, sizes: Mappi
             return False
     names = {domain.name for domain in traces.definition.domains()}
     try:
-        Sizes(traces.definition).resolve(
+        found = Sizes(traces.definition).resolve(
             shapes, {k: n for k, n in (sizes or {}).items() if k in names}, 1 << 20
         )
     except CombdiffError:
         return False
-    return True
+    return not shapes or all(found.get(domain, 0) <= limit for domain, limit in traces.limits.items())
 
 
 class _Retraced(Function):

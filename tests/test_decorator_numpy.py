@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 from scipy.special import logsumexp
 
@@ -110,6 +111,14 @@ np.linalg.solve(A + 5 * np.identity(len(A)), B)
 np.linalg.slogdet(A)[0] * np.linalg.slogdet(A)[1] + np.linalg.slogdet(Z).sign * np.linalg.slogdet(Z).logabsdet
 np.linalg.matrix_power(A, 3) + np.linalg.multi_dot([A, B, B.T])
 np.zeros_like(x) + np.ones(x.shape) * y + np.full(len(x), s) + np.arange(len(x)) * x / B.size
+np.sum([x, y**2], axis=0) + np.linalg.norm([s, x[0]]) + scipy.linalg.solve(A + 5 * np.eye(len(A)), x)
+np.fft.ifft(np.fft.fft(z) * x) + np.fft.fft2(B, norm="ortho").sum(1)
+np.convolve(x, [1, -2, 3, 5], "same") ** 2
+np.convolve(x, w)
+np.gradient(x, 0.1) + np.gradient(B, axis=0).sum(1)
+np.take_along_axis(B.T, at[:, None], 1)
+A[np.triu_indices(len(A), 1)].sum() * x
+np.sqrt(x + 0j) + np.log(y.astype(complex)) + np.angle(-z * z.conj()) ** 2
 np.linspace(0, s, len(x)) * x
 sum(x[n] ** (n + 1) for n in range(len(x))) + sum(row @ w for row in B)
 x * len(x) if len(x) > 2 else -x
@@ -187,3 +196,22 @@ def test_undeclared(expression):
     function = cd.function(body)
     for sizes in ({"N": 4, "M": 4, "K": 4}, {"N": 2, "M": 3, "K": 1}):
         check_value(function, body, [draw(name, sizes, rng) for name in names])
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "(x * y).max() + np.stack([x, y]).min(axis=1)",
+        "np.cumsum(x)",
+        "x.reshape(-1, 3) ** 2",
+        "np.prod(1 + x / 99)",
+    ],
+)
+def test_long_axes(expression):
+    rng = np.random.default_rng(2)
+    body, names = compiled(expression)
+    function = cd.function(**{name: TYPES[name] for name in names})(body)
+    for size in (6, 603):
+        arguments = [draw(name, {"N": size}, rng) for name in names]
+        check_value(function, body, arguments)
+    check_pullback(function, body, names, arguments, rng)

@@ -26,31 +26,10 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 # By NumPy's name for the operation, such as "sum", "add.outer" or "linalg.inv".
 RULES: dict[str, Callable[..., Any]] = {}
 
-_METHODS = [
-    "all",
-    "any",
-    "astype",
-    "clip",
-    "conj",
-    "conjugate",
-    "copy",
-    "cumsum",
-    "diagonal",
-    "dot",
-    "max",
-    "mean",
-    "min",
-    "prod",
-    "ravel",
-    "repeat",
-    "squeeze",
-    "std",
-    "sum",
-    "swapaxes",
-    "take",
-    "trace",
-    "var",
-]
+_METHODS = """
+    all any astype clip conj conjugate copy cumsum diagonal dot max mean min prod ravel repeat squeeze std sum
+    swapaxes take trace var
+"""
 _REBUILD = "build the whole array with `np.where`, `np.concatenate`, `np.pad` or `cd.array`"
 _INSTEAD = {
     "sort argsort argmax argmin nonzero unique median": "pass the order or selection as an integer argument",
@@ -60,7 +39,7 @@ _INSTEAD = {
         "write it with `@`, `np.trace`, `np.linalg.solve` or `np.linalg.slogdet`"
     ),
     "linalg.lstsq linalg.pinv": "solve the normal equations with `np.linalg.solve`",
-    "fft.fft fft.ifft fft.rfft fft.fft2 fft.fftn": "multiply by the Fourier matrix, `np.fft.fft(np.eye(n))`",
+    "fft.rfft fft.irfft": "use `np.fft.fft` and `np.fft.ifft`",
 }
 
 
@@ -70,6 +49,12 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
         return function
 
     return register
+
+
+def rule_name(function: Any) -> str:
+    """SciPy's `linalg.inv` and `special.softmax` are "linalg.inv" and "softmax"."""
+    path = [part for part in function.__module__.split(".")[1:] if part != "special" and part[0] != "_"]
+    return ".".join([*path, function.__name__])
 
 
 def run(name: str, /, *args: Any, **named: Any) -> Any:
@@ -135,10 +120,13 @@ class Traced(NDArrayOperatorsMixin):
     @property
     def tensor(self) -> t.Tensor:
         body = self.body
-        is_whole = isinstance(body, t.Element) and body.args == self.axes
-        if isinstance(body, t.Element) and is_whole and body.tensor.domains == self.domains:
-            if body.tensor.free_indices.isdisjoint(self.axes):
-                return body.tensor
+        is_closed = isinstance(body, t.Element) and body.tensor.free_indices.isdisjoint(self.axes)
+        if (
+            isinstance(body, t.Element)
+            and is_closed
+            and (body.args, body.tensor.domains) == (self.axes, self.domains)
+        ):
+            return body.tensor
         return t.Array(self.axes, body)
 
     def at(self, args: Sequence[IndexExpr]) -> t.Scalar:
@@ -187,7 +175,7 @@ class Traced(NDArrayOperatorsMixin):
         return run("reshape", self, ())
 
     def __getattr__(self, name: str) -> Any:
-        if name in _METHODS or any(name in names.split() for names in _INSTEAD):
+        if name in _METHODS.split() or any(name in names.split() for names in _INSTEAD):
             return partial(run, name, self)
         raise AttributeError(f"a traced array has no `{name}`")
 
@@ -205,8 +193,7 @@ class Traced(NDArrayOperatorsMixin):
         return run("update", args[0], run(name, *args), references)
 
     def __array_function__(self, function: Any, _: Any, args: Any, named: Any) -> Any:
-        name = ".".join([*function.__module__.split(".")[1:], function.__name__])
-        return run(name, *args, **named)
+        return run(rule_name(function), *args, **named)
 
     def __imatmul__(self, other: Any) -> Any:
         return run("update", self, self @ other, 0)

@@ -96,6 +96,7 @@ def numbers(value: Any) -> Any:
 def number(value: complex) -> t.Scalar:
     """The floats of 1/3 and 2π are read as what they stand for."""
     if isinstance(value, complex):
+        current().has_promoted |= not value.imag
         imaginary = number(value.imag) * t.IMAGINARY[()]
         return number(value.real) + imaginary if value.real else imaginary
     if isinstance(value, float) and isfinite(value) and 0 < abs(value) < 1e6:

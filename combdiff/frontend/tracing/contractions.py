@@ -12,6 +12,7 @@ from combdiff.frontend.tracing import masks
 from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
 from combdiff.frontend.tracing.constants import lift, tabulated
 from combdiff.frontend.tracing.elementwise import broadcast_domain, truth, widest
+from combdiff.frontend.tracing.reductions import summed
 from combdiff.frontend.tracing.shapes import along, ravel
 from combdiff.frontend.tracing.state import current
 from combdiff.ir import build
@@ -40,7 +41,7 @@ def contracted(name: str, operands: Sequence[tuple[Traced, Labels]], result: Lab
     product = build.multiply(
         array.aligned([indices[label] for label in labels]) for array, labels in operands
     )
-    body = build.contract((index for label, index in indices.items() if label not in result), product)
+    body = summed([index for label, index in indices.items() if label not in result], product)
     total = Traced([indices[label] for label in result], body, widest(arrays, "int"))
     return truth(total) if widest(arrays) == "bool" else total
 
@@ -72,7 +73,7 @@ def _einsum(*operands: Any, optimize: Any = False) -> Traced:
 
     labelled = [(array, labels(term, count)) for array, term, count in zip(arrays, terms, extra)]
     result = contracted("einsum", labelled, labels(output, max(extra)))
-    return result.view_of(arrays[0]) if len(arrays) == 1 and not isinstance(result.body, t.Sum) else result
+    return result.view_of(arrays[0]) if len(arrays) == 1 and set(used) <= set(output) else result
 
 
 def _batch(array: Traced, core: int) -> list[Hashable]:
@@ -124,16 +125,6 @@ def _vecdot(x1: Any, x2: Any, axis: int = -1) -> Traced:
     a, b = run("moveaxis", run("conj", x1), axis, -1), run("moveaxis", x2, axis, -1)
     operands = [(a, [*_batch(a, 1), "i"]), (b, [*_batch(b, 1), "i"])]
     return contracted("vecdot", operands, max(_batch(a, 1), _batch(b, 1), key=len))
-
-
-RULES |= {
-    "outer": lambda a, b: _tensordot(ravel(a), ravel(b), 0),
-    "matvec": lambda A, x: matmul(A, lift(x)[..., None])[..., 0],
-    "vecmat": lambda x, A: matmul(run("conj", x)[..., None, :], A)[..., 0, :],
-    "trace": lambda a, offset=0, axis1=0, axis2=1: run("sum", _diagonal(a, offset, axis1, axis2), -1),
-    "linalg.trace": lambda x, offset=0: run("trace", x, offset, -2, -1),
-    "linalg.diagonal": lambda x, offset=0: _diagonal(x, offset, -2, -1),
-}
 
 
 @rule("linalg.multi_dot")
@@ -205,7 +196,7 @@ def _square(a: Any, name: str) -> t.Tensor:
     mismatch = f"`{name}` needs a square matrix, not {array.describe()}"
     if array.ndim < 2:
         raise CombdiffError(mismatch)
-    side = current().unify(*array.domains[-2:], mismatch)  # type: ignore[call-arg]
+    side = current().unify(array.domains[-2], array.domains[-1], mismatch)
     return tabulated([*array.domains[:-2], side, side], lambda *axes: array.aligned(axes)).tensor
 
 
@@ -240,3 +231,25 @@ def _matrix_power(a: Any, n: int) -> Any:
         return run("copy", matrix) if n else 0 * matrix + run("eye", matrix.shape[-1])
     half = _matrix_power(matrix, abs(n) // 2)
     return half @ half @ matrix if n % 2 else half @ half
+
+
+RULES |= {
+    "outer": lambda a, b: _tensordot(ravel(a), ravel(b), 0),
+    "matvec": lambda A, x: matmul(A, lift(x)[..., None])[..., 0],
+    "vecmat": lambda x, A: matmul(run("conj", x)[..., None, :], A)[..., 0, :],
+}
+
+
+@rule("trace")
+def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
+    return run("sum", _diagonal(a, offset, axis1, axis2), -1)
+
+
+@rule("linalg.trace")
+def _batched_trace(x: Any, offset: int = 0) -> Any:
+    return _trace(x, offset, -2, -1)
+
+
+@rule("linalg.diagonal")
+def _batched_diagonal(x: Any, offset: int = 0) -> Traced:
+    return _diagonal(x, offset, -2, -1)

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cache, partial
+from functools import partial
 from math import pi
 from typing import Any
 
@@ -13,13 +13,14 @@ from combdiff.errors import CombdiffError
 from combdiff.frontend import builtins
 from combdiff.frontend.tracing import masks
 from combdiff.frontend.tracing.arrays import RULES, Kind, Traced, rule, run
-from combdiff.frontend.tracing.constants import Captured, lift, number, tabulated
+from combdiff.frontend.tracing.constants import lift, number, tabulated
 from combdiff.frontend.tracing.masks import choose, index_value, position
 from combdiff.frontend.tracing.state import current, exact_quotient
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, IndexExpr, condition, wrap
 from combdiff.ir.primitives import HALF, PRIMITIVES, apply, exp, log
+from combdiff.simplify import simplify_tensor
 
 Formula = Callable[..., t.Scalar]
 
@@ -163,8 +164,14 @@ def _arcsinh(x: t.Scalar) -> t.Scalar:
     return choose(_is_negative(x), -right_half(-x), right_half(x))
 
 
-def _angle(z: t.Scalar) -> t.Scalar:
-    return apply("im", log(z)) if z.is_complex else _is_negative(z) * t.PI[()]
+def _angle(x: t.Scalar) -> t.Scalar:
+    return _is_negative(x) * t.PI[()]
+
+
+def _arctan2(y: t.Scalar, x: t.Scalar) -> t.Scalar:
+    flat = _primitive("arctan", y / x) + _angle(x) * (1 - 2 * _is_negative(y))
+    steep = masks.select(apply("nonzero", y), apply("sign", y) * t.PI[()] / 2 - _primitive("arctan", x / y))
+    return choose(_is_negative(apply("abs", y) - apply("abs", x)), flat, steep)
 
 
 def _cube_root(x: t.Scalar) -> t.Scalar:
@@ -174,7 +181,6 @@ def _cube_root(x: t.Scalar) -> t.Scalar:
 _FORMULAS: dict[str, Formula] = {
     "divide": operator.truediv,
     "float_power": build.raised,
-    "sqrt": lambda x: x**HALF,
     "cbrt": _cube_root,
     "reciprocal": lambda x: 1 / x,
     "hypot": lambda x, y: (x**2 + y**2) ** HALF,
@@ -185,8 +191,7 @@ _FORMULAS: dict[str, Formula] = {
     "arcsinh": _arcsinh,
     "arccosh": lambda x: log(x + (x - 1) ** HALF * (x + 1) ** HALF),
     "arctanh": lambda x: (apply("log1p", x) - apply("log1p", -x)) / 2,
-    "arctan2": lambda y, x: _angle(x + t.IMAGINARY[()] * y),
-    "angle": _angle,
+    "arctan2": _arctan2,
     "sinc": lambda x: choose(apply("iszero", x), 1 - (t.PI[()] * x) ** 2 / 6, _sine_ratio(t.PI[()] * x)),
     "heaviside": lambda x, at_zero: _is_negative(-x) + apply("iszero", x) * at_zero,
     **dict.fromkeys(["deg2rad", "radians"], lambda x: x * number(pi) / 180),
@@ -229,6 +234,37 @@ RULES |= {
 
 def _sine_ratio(x: t.Scalar) -> t.Scalar:
     return apply("sin", x) / x
+
+
+def _only_seems_complex(array: Traced) -> bool:
+    """The simplifier will make it real, and then its root or logarithm would be NaN where it is negative."""
+    return array.body.is_complex and not simplify_tensor(array.tensor).is_complex
+
+
+@rule("angle")
+def _phase(z: Any) -> Traced:
+    array = lift(z)
+    if not array.body.is_complex or _only_seems_complex(array):
+        return mapped(_angle, _real(array))
+    return mapped(lambda x: apply("im", log(x)), array)
+
+
+@rule("sqrt")
+def _sqrt(z: Any) -> Traced:
+    array = lift(z)
+    if current().has_promoted and _only_seems_complex(array):
+        return mapped(
+            lambda x: choose(_is_negative(x), t.IMAGINARY[()] * (-x) ** HALF, x**HALF), _real(array)
+        )
+    return mapped(lambda x: x**HALF, array)
+
+
+@rule("log")
+def _log(z: Any) -> Traced:
+    array = lift(z)
+    if current().has_promoted and _only_seems_complex(array):
+        return mapped(lambda x: log(apply("abs", x)) + t.IMAGINARY[()] * _angle(x), _real(array))
+    return mapped(log, array)
 
 
 @rule("real")
@@ -298,45 +334,3 @@ def _is_complex(x: Any) -> bool:
 
 RULES["isrealobj"] = lambda x: not _is_complex(x)
 RULES["result_type"] = lambda *xs: np.result_type(*(x.dtype if isinstance(x, Traced) else x for x in xs))
-
-
-@rule("update")
-def _update(target: Any, result: Traced, references: int) -> Traced:
-    """`target += ...` is right only where no other array would see the change."""
-    if isinstance(target, Traced) and not target.ndim:
-        return result
-    if isinstance(target, Traced):
-        is_own = target.owner is None
-    else:
-        is_new = target.is_new if isinstance(target, Captured) else target.base is None
-        is_own = is_new and references <= _sole_references()
-    if not is_own:
-        raise CombdiffError(
-            "writing in place to an argument, a view or a shared array cannot be traced; "
-            "write `a = a + b` for `a += b`"
-        )
-    old = lift(target)
-    if old.ndim != result.ndim or [d.fixed_size == 1 for d in old.domains] != [
-        d.fixed_size == 1 for d in result.domains
-    ]:
-        raise CombdiffError(f"{result.describe()} cannot be stored in place in {old.describe()}")
-    if not isinstance(target, Traced):
-        current().overwritten.append(target)
-        return result
-    target.axes, target.body, target.kind = result.axes, result.body, result.kind
-    target.version += 1
-    return target
-
-
-@cache
-def _sole_references() -> int:
-    """The reference count that `_update` is told for an array with one name."""
-    counts: list[int] = []
-
-    class Probe(Traced):
-        def _updated(self, references: int, name: str, args: Sequence[Any]) -> Any:
-            counts.append(references)
-
-    array = np.zeros(1)
-    array += Probe((), t.ONE)
-    return counts[0]

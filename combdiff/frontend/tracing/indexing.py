@@ -71,13 +71,17 @@ def getitem(source: Any, key: Any) -> Traced:
     axes: list[Index] = []
     args: list[IndexExpr] = []
     for n in range(len(parts)):
-        own, arg = slices[n] if n in slices else ((), index_value(picks[n].aligned(picked)))
+        own, arg = slices[n] if n in slices else ((), _subscript(picks[n].aligned(picked)))
         axes += [*(picked if n == place else ()), *own]
         args += [] if arg is None else [arg]
     result = Traced(axes, _element(array, args), array.kind)
     if result.kind == "bool" and isinstance(result.body, t.Element):
         result.body = t.Apply("nonzero", (result.body,), True)
     return result.view_of(array) if axes and not picked else result
+
+
+def _subscript(term: t.Scalar) -> IndexExpr | None:
+    return term.value if isinstance(term, t.Position) else index_value(term)
 
 
 def _expanded(array: Traced, key: Any) -> list[Any]:
@@ -88,7 +92,7 @@ def _expanded(array: Traced, key: Any) -> list[Any]:
             part = lift(part)
         elif part is not None and part is not ... and not isinstance(part, slice):
             part = np.asanyarray(part)
-        if getattr(part, "dtype", None) != bool:
+        if not hasattr(part, "dtype") or part.dtype.kind != "b":
             parts.append(part)
         elif isinstance(part, Traced) or not part.ndim:
             if isinstance(part, Traced):
@@ -132,8 +136,8 @@ def _sliced(domain: Domain, part: slice) -> tuple[Index, IndexExpr]:
     if domain.fixed_size is not None and not any(
         bound is not None and bound.terms for bound in (start, stop)
     ):
-        constants = (None if bound is None else bound.constant for bound in (start, stop))
-        first, end = map(integer, slice(*constants, step).indices(domain.fixed_size)[:2])
+        low, high = (None if bound is None else bound.constant for bound in (start, stop))
+        first, end = map(integer, slice(low, high, step).indices(domain.fixed_size)[:2])
     else:
         size = unclamped_size(domain)
         first = (integer(0) if step > 0 else size - 1) if start is None else _bound(start, domain, step, True)
@@ -170,7 +174,7 @@ def _picked(domain: Domain, part: Any) -> Traced:
             raise CombdiffError(f"a subscript must be an integer, not {part.dtype}")
         return _constant_subscripts(domain, part) if part.ndim else _place(domain, integer(int(part)))
     body = part.body
-    value = body.value if isinstance(body, t.Position) else index_value(body)
+    value = _subscript(body)
     if value is None:
         tables = [x for x in body.free_variables if x in trace.integers]
         if isinstance(body, t.Element) and body.tensor in tables and body.tensor.rank:

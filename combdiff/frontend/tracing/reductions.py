@@ -1,5 +1,6 @@
 """Rules that reduce along axes."""
 
+from collections.abc import Sequence
 from functools import partial
 from math import prod
 from typing import Any
@@ -9,18 +10,20 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing import masks
-from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
+from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run, substituted
 from combdiff.frontend.tracing.constants import lift
 from combdiff.frontend.tracing.elementwise import mapped, truth, where, widest
 from combdiff.frontend.tracing.indexing import as_size
 from combdiff.frontend.tracing.shapes import along, expanded, ravel
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.state import current, unclamped_size
 from combdiff.ir import build
 from combdiff.ir import terms as t
-from combdiff.ir.indices import condition, fresh, fresh_axes
+from combdiff.ir.indices import Extent, Index, condition, fresh, fresh_axes
 from combdiff.ir.primitives import apply
 
-_MOST_FACTORS = 1000
+# Up to these sizes a maximum and a running sum visit every pair of elements, in one short formula.
+_MOST_COMPARED, _MOST_ACCUMULATED = 64, 256
+_GROUP = 4
 
 
 def _axes(array: Traced, axis: Any) -> tuple[int, ...]:
@@ -32,11 +35,23 @@ def _count(a: Any, axis: Any) -> Any:
     return prod(as_size(array.domains[n].size) for n in _axes(array, axis))
 
 
+def summed(indices: Sequence[Index], body: t.Scalar) -> t.Scalar:
+    """A sum over a slice of N - 1 elements runs over N under a guard, as a person would write it."""
+    wider: dict[Index, Index] = {}
+    for index in indices:
+        size = unclamped_size(index.domain)
+        whole = size - size.constant
+        if size.constant < 0 and isinstance(whole, Extent) and whole.domain.kind == "plain":
+            wider[index] = fresh(whole.domain)
+    guards = [condition(unclamped_size(old.domain) - 1 - new, ">=") for old, new in wider.items()]
+    return build.contract([wider.get(i, i) for i in indices], build.guard(guards, substituted(body, wider)))
+
+
 @rule("sum")
 def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = None) -> Any:
     array = lift(a) if where is None else run("where", where, a, 0)
     axes, own = _axes(array, axis), fresh_axes(array.domains)
-    body = build.contract([own[n] for n in axes], array.at(own))
+    body = summed([own[n] for n in axes], array.at(own))
     total = Traced([index for n, index in enumerate(own) if n not in axes], body, widest([array], "int"))
     total = run("copy", expanded(total, axes)) if keepdims else total
     return total if initial is None else total + initial
@@ -75,34 +90,50 @@ def _std(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> 
 
 @rule("prod")
 def _prod(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    """The language has no product over a domain, so the factors are written out."""
+    """The language has no product over a domain, so the halves of an axis are multiplied until one is left."""
     array = lift(a)
     axes = _axes(array, axis)
     for n in sorted(axes, reverse=True):
-        size = int(array.shape[n])
-        if size > _MOST_FACTORS:
-            raise CombdiffError(f"a product of {size} factors is too long; use `np.exp(np.sum(np.log(x)))`")
-        factors = [along(array, n, place) for place in range(size)]
-        array = mapped(lambda *xs: build.multiply(xs), *factors or [_sum(array, n) + 1], kind=None)
+        odd_ones: list[Any] = [] if int(array.shape[n]) else [_sum(array, n) + 1]
+        while size := int(array.shape[n]):
+            odd_ones += [along(array, n, -1)] * (size % 2)
+            half = size // 2
+            array = _kept("factors", along(array, n, slice(half)) * along(array, n, slice(half, 2 * half)))
+        array = mapped(lambda *xs: build.multiply(xs), *odd_ones, kind=None)
     return run("copy", expanded(array, axes if keepdims else ()))
+
+
+def _kept(name: str, array: Traced) -> Traced:
+    """The simplifier does not multiply it out into its readers."""
+    return Traced.of(t.Named(name, array.tensor), array.kind)
 
 
 @rule("max", "amax")
 def _max(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    """The mean of the elements that no other exceeds. Finding those compares every pair along an axis."""
     array = lift(a)
     if array.kind == "bool":
         return _any(array, axis, keepdims=keepdims)
     if array.body.is_complex:
         raise CombdiffError("a maximum or minimum needs real values; take `.real` or `abs`")
-    axes = _axes(array, axis)
+    axes, trace = _axes(array, axis), current()
     for n in sorted(axes, reverse=True):
-        current().assume(
-            condition(array.domains[n].size - 1, ">="), "an empty array has no maximum or minimum"
-        )
-        is_top = _sum(expanded(array, n) > expanded(array, n + 1), n + 1) == 0
-        array = _sum(where(is_top, array, 0), n) / _sum(is_top, n)
+        trace.assume(condition(array.domains[n].size - 1, ">="), "an empty array has no maximum or minimum")
+        while not trace.is_small(array.domains[n], _MOST_COMPARED):
+            size = int(array.shape[n])
+            groups = np.arange(size + -size % _GROUP).reshape(-1, _GROUP).clip(max=size - 1)
+            array = _largest(along(array, n, groups), n + 1)
+        array = _largest(array, n)
     return run("copy", expanded(array, axes if keepdims else ()))
+
+
+def _largest(array: Traced, axis: int) -> Traced:
+    """The mean of the elements that no other exceeds."""
+    if isinstance(array.body, t.Mul):
+        # Written out on both sides of the comparison, a product could round in two ways and exceed itself.
+        array = _kept("candidates", array)
+    is_top = _sum(expanded(array, axis) > expanded(array, axis + 1), axis + 1) == 0
+    largest: Traced = _sum(where(is_top, array, 0), axis) / _sum(is_top, axis)
+    return largest
 
 
 @rule("min", "amin")
@@ -134,6 +165,11 @@ def _all(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
 def _cumsum(a: Any, axis: int | None = None) -> Traced:
     array = ravel(a) if axis is None else lift(a)
     n, own = normalize_axis_index(axis or 0, array.ndim), fresh_axes(array.domains)
+    if not current().is_small(array.domains[n], _MOST_ACCUMULATED):
+        for shift in (1 << power for power in range((int(array.shape[n]) - 1).bit_length())):
+            widths = [(shift * (other == n), 0) for other in range(array.ndim)]
+            array = _kept("running", 1 * array + run("pad", along(array, n, slice(-shift)), widths))
+        return array
     earlier = fresh(array.domains[n])
     term = masks.select(
         masks.holds(condition(own[n] - earlier, ">=")), array.at([*own[:n], earlier, *own[n + 1 :]])

@@ -56,6 +56,8 @@ class Trace:
     # Undeclared arguments that hold integers, and so may turn out to be tables or counts.
     integers: set[t.Variable]
     requirements: list[Condition] = field(default_factory=list)
+    # The sizes beyond which another formula is faster, though this one stays right.
+    limits: dict[Domain, int] = field(default_factory=dict)
     inlined: list[Definition] = field(default_factory=list)
     letters: dict[tuple[str, int, str, str], None] = field(default_factory=dict)
     # The indices of the open `cd.sum`s and `cd.array`s, and the domains that their uses suggest.
@@ -68,6 +70,8 @@ class Trace:
     raised: BaseException | None = None
     # Whether the code has seen a symbolic size, and so may have failed for want of an int.
     has_told_sizes: bool = False
+    # Whether the code has made a real value complex, as in `x + 0j`, which the simplifier undoes.
+    has_promoted: bool = False
     on_operation: Callable[[], None] | None = None
 
     def stop(self, reason: BaseException) -> NoReturn:
@@ -117,20 +121,22 @@ class Trace:
             self.pin(needed.value)
         self.requirements.append(needed)
 
+    def is_small(self, domain: Domain, limit: int) -> bool:
+        """A call with a larger size gets a trace of its own, in which the size is fixed."""
+        size = self._example_size(domain)
+        if domain.fixed_size is None:
+            if size is not None and size > limit:
+                self.pin(domain)
+            self.limits[domain] = min(limit, self.limits.get(domain, limit))
+        return size is None or size <= limit
+
     def decide(self, test: Condition) -> bool:
-        """The truth of a comparison of sizes."""
+        """The truth of a comparison of sizes. Where it depends on them they are fixed, so the formula shows it."""
         if self.knows(test) or self.knows(test.negated()):
             return self.knows(test)
-        value = self.in_example(test.value)
-        if value is None or test.modulus is not None or (value == 0 and test.relation != ">="):
-            if value == 0 and test.modulus is None:
-                self._solve(test.value)
-            self.pin(test)
-        side = (
-            test.value if test.relation == ">=" and value >= 0 else test.value * (1 if value > 0 else -1) - 1
-        )
-        self.assume(condition(side, ">="))
-        return value >= 0 if test.relation == ">=" else test.relation == "!="
+        if test.relation != ">=" and test.modulus is None and self.in_example(test.value) == 0:
+            self._solve(test.value)
+        self.pin(test)
 
     def pin(self, *terms: node.Node) -> NoReturn:
         """Starts again, with the sizes that these terms mention fixed at those of the call."""
@@ -191,7 +197,7 @@ class Trace:
     def _solve(self, zero: IndexExpr) -> None:
         """Starts again if the equation gives one size in terms of others."""
         terms = [(atom.domain, atom, weight) for atom, weight in zero.terms if isinstance(atom, Extent)]
-        for own, atom, weight in sorted(reversed(terms), key=lambda term: term[0] not in self.inferred):
+        for own, atom, weight in sorted(terms, key=lambda term: term[0] in self.inferred)[::-1]:
             rest = (zero - atom * weight) * -weight
             if own.length is not None or own.kind == "centered" or abs(weight) != 1 or own in _given(rest):
                 continue

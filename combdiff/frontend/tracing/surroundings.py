@@ -12,15 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from combdiff.frontend.tracing.arrays import Traced, run
+from combdiff.frontend.tracing.arrays import RULES, Traced, rule_name, run
 from combdiff.frontend.tracing.constants import Captured, has_traced
 
 _LIBRARIES = ("numpy", "scipy")
-_RULES = {
-    **{name: name for name in ["array", "asarray", "zeros", "ones", "full", "eye", "identity", "arange"]},
-    **{name: name for name in ("logsumexp", "softmax", "log_softmax", "isscalar")},
-    **dict.fromkeys(["asanyarray", "ascontiguousarray"], "asarray"),
-}
 
 
 class _Library:
@@ -34,17 +29,15 @@ class _Library:
 def _from_library(value: Any) -> Any:
     if isinstance(value, ModuleType):
         return _Library(value) if value.__name__.partition(".")[0] in _LIBRARIES else value
-    home = str(getattr(value, "__module__", "")).split(".")
-    if (
-        not (home == ["numpy"] or home[:2] == ["scipy", "special"])
-        or getattr(value, "__name__", "") not in _RULES
-    ):
+    is_theirs = str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES
+    is_function = callable(value) and hasattr(value, "__name__") and not isinstance(value, np.ufunc | type)
+    if not (is_theirs and is_function and rule_name(value) in RULES):
         return value
 
     @wraps(value)
     def stand_in(*args: Any, **named: Any) -> Any:
         if has_traced([*args, *named.values()]):
-            return run(_RULES[value.__name__], *args, **named)
+            return run(rule_name(value), *args, **named)
         result = value(*args, **named)
         # So that it takes traced subscripts.
         is_new = type(result) is np.ndarray and result.base is None and all(result is not x for x in args)

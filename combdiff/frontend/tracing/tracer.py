@@ -17,7 +17,7 @@ from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.frontend.declarations import fixed_domain
 from combdiff.frontend.parser import Source
 from combdiff.frontend.program import declarations_in
-from combdiff.frontend.tracing import blame, contractions, reductions  # noqa: F401 (they register rules)
+from combdiff.frontend.tracing import blame, contractions, joining, signals, updates  # noqa: F401 (they register rules)
 from combdiff.frontend.tracing.arrays import Kind, Traced
 from combdiff.frontend.tracing.constants import lift
 from combdiff.frontend.tracing.inlining import FunctionParameter
@@ -44,10 +44,11 @@ class Example:
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """A definition, and the arguments that it takes as constants."""
+    """A definition, the arguments that it takes as constants, and the largest sizes at which it is fast."""
 
     definition: Definition
     constants: Mapping[str, Any]
+    limits: Mapping[Domain, int]
 
 
 class Tracer:
@@ -119,9 +120,7 @@ class Tracer:
                 constants[name] = given
         while True:
             try:
-                return Traces(
-                    self._attempt(parameters, constants, domains, inferred, arguments, sizes), constants
-                )
+                return self._attempt(parameters, constants, domains, inferred, arguments, sizes)
             except Restart as restart:
                 changes = restart.replacements
             constants |= {p.name: arguments[p.name].value for p, new in changes.items() if new is None}
@@ -141,7 +140,7 @@ class Tracer:
         inferred: set[Domain],
         arguments: Mapping[str, Any],
         sizes: Mapping[str, int] | None,
-    ) -> Definition:
+    ) -> Traces:
         given = {
             p: x
             for p in parameters
@@ -167,7 +166,7 @@ class Tracer:
         finally:
             ACTIVE.reset(token)
         assumptions = [pair for callee in trace.inlined for pair in callee.assumptions]
-        return Definition(
+        definition = Definition(
             self.name,
             tuple(parameters),
             result,
@@ -177,6 +176,7 @@ class Tracer:
             tuple(dict.fromkeys([*trace.letters, *(x for callee in trace.inlined for x in callee.letters)])),
             tuple(self.declarations.types.items()),
         )
+        return Traces(definition, constants, trace.limits)
 
     def _run(self, trace: Trace, values: Mapping[str, Any]) -> tuple[Result, list[t.Named]]:
         """The result, and the names of local variables for the formula to use."""
