@@ -74,7 +74,11 @@ class Reader:
     """Reads as a mathematician would. Vectors are columns, and juxtaposition is the matrix product."""
 
     def __init__(self, tex, values, einstein):
-        self.tokens, self.values, self.einstein = TOKEN.findall(LAYOUT.sub(" ", tex)), values, einstein
+        self.tokens, self.values, self.einstein = (
+            TOKEN.findall(LAYOUT.sub(" ", tex.replace(r"\tfrac", r"\frac"))),
+            values,
+            einstein,
+        )
 
     def peek(self):
         return self.tokens[0] if self.tokens else None

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from combdiff.ir import terms as t
+from combdiff.ir.build import add, multiply
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, combine, compared, integer, wrap
 
 
@@ -43,6 +44,20 @@ def factors_of(term: t.Scalar) -> Iterator[t.Scalar]:
         yield from factors_of(term.body)
     elif term is not t.ONE:
         yield term
+
+
+def minuend_and_subtrahend(difference: t.Scalar) -> tuple[t.Scalar, t.Scalar]:
+    """So that a comparison reads a > b, and not a - b > 0."""
+    terms = difference.terms if isinstance(difference, t.Add) else (difference,)
+    negative = [as_quotient(term).coefficient < 0 for term in terms]
+    left = [term for term, is_negative in zip(terms, negative) if not is_negative]
+    return add(left), add(negated(term) for term, is_negative in zip(terms, negative) if is_negative)
+
+
+def negated(term: t.Scalar) -> t.Scalar:
+    coefficient, above, below = as_quotient(term)
+    scale = [] if coefficient == -1 else [t.Const(-coefficient)]
+    return multiply([*scale, *above, *(factor**-1 for factor in below)])
 
 
 def decimal(value: Fraction) -> str | None:

@@ -19,7 +19,7 @@ from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, 
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, polynomials_in, primitive_of
 from combdiff.ir.primitives import apply
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
-from combdiff.printing.arithmetic import as_quotient
+from combdiff.printing.arithmetic import as_quotient, negated
 
 _SMALL = 3  # elements, in an array that is written out at each use
 _DEEPEST = 8  # levels of brackets
@@ -203,7 +203,11 @@ class _Arranger:
     def _factor(self, factor: Factor, known: tuple[Condition, ...]) -> t.Scalar:
         tensor, args, conj, power = factor
         label, own = self.aliases.get(tensor, (None, factor))
-        if label is not None and (times := Fraction(power) / own.power).denominator == 1:
+        if (
+            label is not None
+            and tensor in self.alias_names
+            and (times := Fraction(power) / own.power).denominator == 1
+        ):
             assert isinstance(label.value, t.Array)
             places = dict(zip(own.args, args))
             element, power = (
@@ -231,12 +235,9 @@ def _turned_round(bracket: t.Scalar) -> t.Scalar | None:
     """The negative of (a - b), which is (b - a). None unless that spares a minus sign."""
     if not isinstance(bracket, t.Add):
         return None
-    terms = [as_quotient(term) for term in bracket.terms]
-    if 2 * sum(term.coefficient < 0 for term in terms) < len(terms):
+    if 2 * sum(as_quotient(term).coefficient < 0 for term in bracket.terms) < len(bracket.terms):
         return None
-    terms.sort(key=lambda term: term.coefficient > 0)
-    scales = [[] if term.coefficient == -1 else [t.Const(-term.coefficient)] for term in terms]
-    return add(multiply([*scale, *q.above, *(x**-1 for x in q.below)]) for scale, q in zip(scales, terms))
+    return add(map(negated, sorted(bracket.terms, key=lambda term: as_quotient(term).coefficient > 0)))
 
 
 def _eta_reduced(array: t.Array) -> t.Tensor:
@@ -260,7 +261,7 @@ def _paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
     for factor in factors:
         other = powers.get(factor._replace(power=1, conj=not factor.conj), 0)
         is_paired = factor.power.denominator == 1 and other * factor.power > 0
-        shared = min(other, factor.power, key=abs) if is_paired else 0
+        shared = (min if other > 0 else max)(other, factor.power) if is_paired else 0
         if shared and not factor.conj:
             listed.append((factor._replace(power=shared), True))
         if shared != factor.power:
@@ -283,7 +284,8 @@ def _in_reading_order(
         first_axis = min((index.serial for index in indices if index not in dummies), default=inf)
         if not dummies:
             return (first_axis,)
-        return (seen.isdisjoint(indices), inf if seen else first_axis, len(new), not item[0].conj)
+        start = (inf, inf) if seen else (not item[0].args[0].free_indices.isdisjoint(dummies), first_axis)
+        return (seen.isdisjoint(indices), *start, len(new), not item[0].conj)
 
     while rest:
         ordered.append(rest.pop(min(range(len(rest)), key=lambda n: distance(rest[n]))))

@@ -13,7 +13,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
 from combdiff.ir.primitives import HALF, PRIMITIVES
-from combdiff.printing.arithmetic import as_quotient, decimal, sides, signed_terms
+from combdiff.printing.arithmetic import as_quotient, decimal, minuend_and_subtrahend, sides, signed_terms
 from combdiff.printing.matrix_forms import (
     MATRIX_WORDS,
     Chain,
@@ -191,7 +191,8 @@ class TextPrinter:
         factors = term.factors if isinstance(term, t.Mul) else (term,)
         chosen = [f for f in factors if isinstance(f, t.Apply) and f.name in _INDICATORS]
         for indicator in chosen:
-            tests.append(f"{self.scalar(indicator.args[0])} {_INDICATORS[indicator.name]} 0")
+            compared = map(self.scalar, minuend_and_subtrahend(indicator.args[0]))
+            tests.append(f" {_INDICATORS[indicator.name]} ".join(compared))
         return tests, t.Mul(tuple(f for f in factors if f not in chosen)) if chosen else term
 
     def condition(self, condition: Condition) -> str:

@@ -82,9 +82,8 @@ class _Equations:
         for let in self.names.lets:
             if isinstance(let, t.Named) and isinstance(let.value, t.Root):
                 self.names.of[let.value.unknown] = self.names.of[let]
-        self.symbols = Symbols()
-        self.symbols.taken.update([r"\pi"] * (t.PI in nodes))
-        self.symbols.assign(self.names.of.values())
+        ranks = {name: getattr(named, "rank", 0) for named, name in self.names.of.items()}
+        self.symbols = Symbols(ranks, [r"\pi"] * (t.PI in nodes))
         self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein)
 
     def __iter__(self) -> Iterator[Equation]:

@@ -4,12 +4,26 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from combdiff.ir import terms as t
-from combdiff.ir.build import add, multiply
+from combdiff.ir.build import multiply
 from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
 from combdiff.ir.primitives import HALF, PRIMITIVES, apply
-from combdiff.printing.arithmetic import as_quotient, decimal, factors_of
+from combdiff.printing.arithmetic import as_quotient, factors_of, minuend_and_subtrahend
 from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
 from combdiff.printing.latex.layout import width
+from combdiff.printing.latex.products import (
+    ATOM,
+    HADAMARD,
+    OPEN,
+    PRODUCT,
+    SCRIPTED,
+    SUM,
+    WIDEST_FRACTION,
+    Text,
+    as_decimal,
+    at_level,
+    fraction,
+    juxtaposed,
+)
 from combdiff.printing.latex.symbols import Symbol, Symbols
 from combdiff.printing.matrix_forms import (
     Chain,
@@ -26,13 +40,7 @@ from combdiff.printing.matrix_forms import (
 from combdiff.printing.names import Names
 from combdiff.printing.recognise import Recogniser
 
-# How tightly a text binds. An OPEN one, such as a sum over an index, takes in all factors to its right.
-SUM, HADAMARD, OPEN, PRODUCT, SCRIPTED, ATOM = range(6)
-Text = tuple[str, int]
-
-# In ems, for what cannot be broken across lines.
-_WIDEST_FRACTION = 17.0
-_WIDEST_EXPONENT = 9.0
+_WIDEST_EXPONENT = 9.0  # ems
 
 
 class LatexPrinter(IndexPrinter):
@@ -65,7 +73,7 @@ class LatexPrinter(IndexPrinter):
             case t.Named():
                 return self._tensor(tensor.value)
             case t.Inverse():
-                return _at(self._tensor(tensor.matrix), ATOM) + "^{-1}", SCRIPTED
+                return at_level(self._tensor(tensor.matrix), ATOM) + "^{-1}", SCRIPTED
             case t.Determinant():
                 return self._determinant(tensor)
             case t.Call():
@@ -86,9 +94,8 @@ class LatexPrinter(IndexPrinter):
             others = [arg for arg in body.args if arg not in axes]
             is_slice = [arg for arg in body.args if arg in axes] == list(axes)
             if is_slice and all(arg.free_indices.isdisjoint(axes) for arg in others):
-                base = self.symbol(body.tensor)
                 slots = ",".join(self.index(arg) if arg in others else r"\bullet" for arg in body.args)
-                return f"{bracketed(base.tex) if base.has_subscript else base.tex}_{{{slots}}}", ATOM
+                return self.subscripted(self.symbol(body.tensor), slots), ATOM
         with self.binding(axes, body):
             return f"{bracketed(self.scalar(body), '[]')}_{{{self.subscripts(axes)}}}", ATOM
 
@@ -113,7 +120,7 @@ class LatexPrinter(IndexPrinter):
         return bracketed(rf"\mathrm{{D}}{position}{inner}") + r"^{\dagger}"
 
     def scalar(self, term: t.Scalar, level: int = SUM) -> str:
-        return _at(self.text(term), level)
+        return at_level(self.text(term), level)
 
     def text(self, term: t.Scalar) -> Text:
         match term:
@@ -148,10 +155,10 @@ class LatexPrinter(IndexPrinter):
             case Marked():
                 mark = "*" if not form.transposed else r"\dagger" if form.conjugated else r"\top"
                 if isinstance(form.value, Whole) and isinstance(form.value.tensor, t.Inverse) and mark != "*":
-                    return f"{_at(self._tensor(form.value.tensor.matrix), ATOM)}^{{-{mark}}}", SCRIPTED
+                    return f"{at_level(self._tensor(form.value.tensor.matrix), ATOM)}^{{-{mark}}}", SCRIPTED
                 return f"{self.scalar(form.value, ATOM)}^{{{mark}}}", SCRIPTED
             case Chain():
-                return _juxtaposed([self.scalar(factor, SCRIPTED) for factor in form.factors]), PRODUCT
+                return juxtaposed([self.scalar(factor, SCRIPTED) for factor in form.factors]), PRODUCT
             case Identity():
                 return r"\mathbb{I}" if "I" in self.symbols.taken else "I", ATOM
             case Ones():
@@ -228,15 +235,11 @@ class LatexPrinter(IndexPrinter):
         return row.latex.format(*texts), SCRIPTED if row.latex.endswith("}") else ATOM
 
     def _comparison(self, template: str, difference: t.Scalar) -> str:
-        """[a > b] rather than [a - b > 0]."""
-        terms = difference.terms if isinstance(difference, t.Add) else (difference,)
-        left = [term for term in terms if as_quotient(term).coefficient > 0]
-        right = [-term for term in terms if as_quotient(term).coefficient < 0]
-        sides = [self.scalar(add(left)), self.scalar(add(right))]
-        template = template.replace(r" 0\right", r" {1}\right")
-        if not add(left).free_variables and add(right).free_variables:
-            return template.replace(">", "<").replace(r"\ge", r"\le").format(*sides[::-1])
-        return template.format(*sides)
+        """With a constant side on the right."""
+        left, right = minuend_and_subtrahend(difference)
+        if right.free_variables and not left.free_variables:
+            left, right, template = right, left, template.replace(">", "<").replace(r"\ge", r"\le")
+        return template.replace(r" 0\right", r" {1}\right").format(self.scalar(left), self.scalar(right))
 
     def _power(self, base: t.Scalar, exponent: Fraction) -> Text:
         if isinstance(base, t.Apply) and base.name == "abs2" and not rank_of(base):
@@ -245,10 +248,10 @@ class LatexPrinter(IndexPrinter):
         if exponent == 1:
             return text
         if rank_of(base):
-            return rf"{_at(text, ATOM)}^{{\odot {exponent}}}", SCRIPTED
-        if exponent == HALF and width(text[0]) < _WIDEST_FRACTION - 2:
+            return rf"{at_level(text, ATOM)}^{{\odot {exponent}}}", SCRIPTED
+        if exponent == HALF and width(text[0]) < WIDEST_FRACTION - 2:
             return rf"\sqrt{{{text[0]}}}", SCRIPTED
-        return f"{_at(text, ATOM)}^{{{_number(exponent) or exponent}}}", SCRIPTED
+        return f"{at_level(text, ATOM)}^{{{as_decimal(exponent) or exponent}}}", SCRIPTED
 
     def _sum(self, term: t.Sum) -> Text:
         conditions, body = (
@@ -268,7 +271,7 @@ class LatexPrinter(IndexPrinter):
             return " ".join([*signs, self.scalar(body, OPEN) + measure]), OPEN
 
     def _product(self, term: t.Scalar) -> Text:
-        coefficient, above, below = as_quotient(multiply(factors_of(term)))
+        coefficient, above, below = as_quotient(multiply(_with_ties(list(factors_of(term)))))
         if not coefficient:
             return "0", ATOM
         scalars = sorted((factor for factor in above if not rank_of(factor)), key=_place)
@@ -279,8 +282,8 @@ class LatexPrinter(IndexPrinter):
             tops = self._factors(scalars, bool(wholes or divisors))
         tops += [self._hadamard(wholes, divisors)] if wholes or divisors else []
         bottoms = self._factors([factor for factor in below if not rank_of(factor)], False)
-        tex, level = _fraction(abs(coefficient), tops, bottoms, sum(_place(x) < 2 for x in scalars))
-        return (f"-{_at((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
+        tex, level = fraction(abs(coefficient), tops, bottoms, sum(_place(x) < 2 for x in scalars))
+        return (f"-{at_level((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
 
     def _factors(self, scalars: Sequence[t.Scalar], is_followed: bool) -> list[Text]:
         """Before another factor an inner product needs brackets, as in (x†y) x."""
@@ -303,8 +306,17 @@ class LatexPrinter(IndexPrinter):
         return tex + "".join(rf" \oslash {self.scalar(factor, SCRIPTED)}" for factor in divisors), HADAMARD
 
 
-def _at(text: Text, level: int) -> str:
-    return text[0] if text[1] >= level else bracketed(text[0])
+def _with_ties(factors: list[t.Scalar]) -> list[t.Scalar]:
+    """[a ≥ b] [b ≥ a], which a maximum leaves behind, is [a = b]."""
+    tests = {
+        minuend_and_subtrahend(x.args[0]): x
+        for x in factors
+        if isinstance(x, t.Apply) and x.name == "nonnegative"
+    }
+    for (left, right), test in tests.items():
+        if left is not right and test in factors and (opposite := tests.get((right, left))) in factors:
+            factors = [apply("iszero", *test.args) if x is test else x for x in factors if x is not opposite]
+    return factors
 
 
 def _order(order: int) -> str:
@@ -319,52 +331,6 @@ def _place(factor: t.Scalar) -> int:
     if isinstance(base, t.Element) and not base.args and isinstance(base.tensor, t.Variable | t.Named):
         return 1
     return 3 if isinstance(factor, t.Sum | Chain) else 2
-
-
-def _number(value: Fraction) -> str | None:
-    """A positive number as a decimal, where that is plainer than the fraction."""
-    digits, _, exponent = (decimal(abs(value)) or "").partition("e") if value > 0 else ("", "", "")
-    if not exponent:
-        return digits or None
-    return f"10^{{{exponent}}}" if digits == "1" else rf"{digits} \times 10^{{{exponent}}}"
-
-
-def _juxtaposed(factors: Sequence[str]) -> str:
-    """Words and conditions are kept apart by a thin space, and numbers by a dot."""
-    tex = factors[0]
-    for before, factor in zip(factors, factors[1:]):
-        has_word = any(
-            x.startswith((r"\mathrm", r"\mathtt", r"{\langle", r"\left[")) for x in (before, factor)
-        )
-        tex += (r" \cdot " if factor[0].isdigit() else r"\, " if has_word else " ") + factor
-    return tex
-
-
-def _row(number: str, factors: Sequence[Text]) -> Text:
-    factors = [(number, PRODUCT if "^" in number else ATOM)] * (number != "1" or not factors) + [*factors]
-    if len(factors) == 1:
-        return factors[0]
-    *others, last = factors
-    # A scalar may multiply either factor of a Hadamard product, and the result is the same.
-    level = last[1] if last[1] in (HADAMARD, OPEN) else PRODUCT
-    return _juxtaposed([*(_at(factor, PRODUCT) for factor in others), _at(last, level)]), level
-
-
-def _fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], plain: int) -> Text:
-    """One fraction if that is narrow enough, and else one in front, which takes the first `plain` factors."""
-    digits = _number(size)
-    numerator, denominator = (digits, "1") if digits else (str(size.numerator), str(size.denominator))
-    if not bottoms and denominator == "1":
-        return _row(numerator, tops)
-    top, bottom = _row(numerator, tops)[0], _row(denominator, bottoms)
-    if width(bottom[0]) > _WIDEST_FRACTION:
-        return _row(numerator, [(_at(bottom, ATOM) + "^{-1}", SCRIPTED), *tops])
-    is_average = any(level == OPEN for _, level in tops) and r"\sum" not in bottom[0]
-    if (bottoms and width(top) <= _WIDEST_FRACTION and not is_average) or not tops:
-        return rf"\frac{{{top}}}{{{bottom[0]}}}", SCRIPTED
-    front = _row(numerator, tops[:plain])[0]
-    front, plain = (front, plain) if width(front) <= _WIDEST_FRACTION else (numerator, 0)
-    return _row("1", [(rf"\frac{{{front}}}{{{bottom[0]}}}", SCRIPTED), *tops[plain:]])
 
 
 def _occurrences(index: Index, term: t.Scalar) -> int | None:

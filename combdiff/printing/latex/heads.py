@@ -36,7 +36,9 @@ class Head(NamedTuple):
         d, below = r"\delta" if is_functional else r"\partial", []
         for variable in self.variables:
             base = printer.symbols[printer.names.of[variable]]
-            below.append(f"{d} {element(base, axes[start : start + variable.rank], mark)}")
+            is_row = bool(below) and not axes and all(x.rank == 1 for x in self.variables)
+            own = axes[start : start + variable.rank]
+            below.append(f"{d} " + element(base, own, r"\top" if is_row else mark))
             start += variable.rank
         above = f"{d}^{{2}} " if len(below) > 1 else rf"{d}\," if subject.startswith(r"\math") else f"{d} "
         return "2 " * self.is_complex_gradient + r"\frac{" + above + subject + "}{" + r"\,".join(below) + "}"

@@ -76,14 +76,19 @@ class IndexPrinter:
             return run_together(parts)
         return ",".join(parts)
 
+    def subscripted(self, base: Symbol, subscripts: str) -> str:
+        """An element of W₁ is W_{1,ij}."""
+        if base.stem:
+            return f"{base.tex[:-1]}{';' if ',' in subscripts else ','}{subscripts}}}"
+        return f"{bracketed(base.tex) if base.has_subscript else base.tex}_{{{subscripts}}}"
+
     def element(
         self, base: Symbol, args: Sequence[IndexExpr], domains: Sequence[Domain], mark: str = ""
     ) -> str:
         """Discrete axes are subscripts and continuous ones are arguments. `mark` is a superscript."""
         discrete = [arg for arg, domain in zip(args, domains) if domain.kind != "continuous"]
         points = [self.index(arg) for arg, domain in zip(args, domains) if domain.kind == "continuous"]
-        tex = bracketed(base.tex) if base.has_subscript and discrete else base.tex
-        tex += f"_{{{self.subscripts(discrete)}}}" if discrete else ""
+        tex = self.subscripted(base, self.subscripts(discrete)) if discrete else base.tex
         return tex + (f"^{{{mark}}}" if mark else "") + (bracketed(", ".join(points)) if points else "")
 
     def condition(self, condition: Condition, subject: Index | None = None) -> str:
@@ -125,6 +130,6 @@ class IndexPrinter:
         )
         if not is_told:
             starts = range(0, len(plain), _MOST_IN_A_ROW)
-            rows = [",".join(map(self.index, plain[n : n + _MOST_IN_A_ROW])) for n in starts] + rows
+            rows = [self.subscripts(plain[n : n + _MOST_IN_A_ROW]) for n in starts] + rows
         below = rows[0] if len(rows) == 1 else r"\substack{" + r" \\ ".join(rows) + "}"
         return [*signs, rf"\sum_{{{below}}}"]

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
-# In ems. The text of LaTeX's standard classes is 32.5 to 34.5 wide, and an equation needs room for its number.
-PAGE_WIDTH = 30.0
+# In ems. The text of LaTeX's standard classes is 32.5 to 34.5 wide, and a number beside it is welcome.
+_USUAL_WIDTH = 30.0
+_FULL_WIDTH = 32.0
 _WIDEST_LEFT = 9.0
-_INDENT = 2.0
+_INDENT = 1.3
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.", re.DOTALL)
 _NEEDLESS_SPACE = re.compile(r"(?<=[vV]ert) (?![a-zA-Z+-])")
@@ -45,8 +46,11 @@ _WRAPPERS = {
 }
 # Computer Modern, rounded up.
 _WIDTHS = {
-    **dict.fromkeys("abcdeghknopqrsuvxyz", 0.56),
-    **dict.fromkeys("ijlt,.'|[]():*", 0.39),
+    **dict.fromkeys("il,.'|[]:", 0.34),
+    **dict.fromkeys("t()", 0.39),
+    **dict.fromkeys("bcejoqrs*", 0.48),
+    **dict.fromkeys("adgkpvyz", 0.54),
+    **dict.fromkeys("hnux", 0.58),
     **dict.fromkeys("0123456789", 0.5),
     **dict.fromkeys("ABCDEFGLOPQRSTUVYZ", 0.8),
     **dict.fromkeys("HKNXmw", 0.92),
@@ -121,10 +125,13 @@ class _Reader:
     def _symbol(self, token: str, style: int) -> _Piece:
         if token == "{":
             return self._group(style)
-        if token == r"\frac":
+        if token in (r"\frac", r"\tfrac"):
             inner_style = min(style + 1, _SCRIPT)
+            scale, height = (1.0, _FRACTION) if token == r"\frac" else (0.82, _FLAT)
             top, bottom = self._argument(inner_style), self._argument(inner_style)
-            return _Piece(token, token + top.tex + bottom.tex, max(top.width, bottom.width) + 0.25, _FRACTION)
+            return _Piece(
+                token, token + top.tex + bottom.tex, scale * max(top.width, bottom.width) + 0.25, height
+            )
         if token[1:] in _WRAPPERS:
             inner = self._argument(style)
             spaces = 0.34 * inner.tex.count(" ") * (token == r"\text")
@@ -176,18 +183,25 @@ def aligned(equations: Sequence[Equation]) -> str:
     lefts = [_Reader(equation.left).row() for equation in equations]
     rights = [[_Piece("", right, fixed)] if fixed else _Reader(right).row() for _, right, fixed in equations]
     margin = max(map(_width, lefts))
-    # Aligning at the equals signs is not worth narrow lines.
-    if margin > _WIDEST_LEFT and margin + max(map(_width, rights)) > PAGE_WIDTH:
-        rights = [[*left, _Piece(" ", " ", 0), *right] for left, right in zip(lefts, rights)]
-        lefts, margin = [[] for _ in lefts], 0
-    rows = []
-    for left, right in zip(lefts, rights):
-        first, *rest = _lines(right, PAGE_WIDTH - margin)
-        rows += [(_text(left), first), *(("", rf"\quad {line}") for line in rest)]
+    rows = _rows(lefts, rights, _USUAL_WIDTH - margin)
+    if margin + max(map(_width, rights)) > _USUAL_WIDTH:
+        # Aligning at the equals signs is not worth narrow lines, or many more of them.
+        wholes = [[*left, _Piece(" ", " ", 0), *right] for left, right in zip(lefts, rights)]
+        flush = _rows([[] for _ in lefts], wholes, _FULL_WIDTH)
+        if margin > _WIDEST_LEFT or len(rows) > 1.2 * len(flush) + 3:
+            rows = flush
     if len(rows) == 1:
         return " ".join(rows[0]).strip()
     body = " \\\\\n".join(f"  {left}{' ' * bool(left)}&{right}" for left, right in rows)
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
+
+
+def _rows(lefts: list[list[_Piece]], rights: list[list[_Piece]], room: float) -> list[tuple[str, str]]:
+    rows = []
+    for left, right in zip(lefts, rights):
+        first, *rest = _lines(right, room)
+        rows += [(_text(left), first), *(("", rf"\quad {line}") for line in rest)]
+    return rows
 
 
 def _width(pieces: Sequence[_Piece]) -> float:
@@ -224,7 +238,7 @@ def _lines(pieces: Sequence[_Piece], room: float) -> list[str]:
     places = list(breaks)
     best = [(0.0, 0)]
     for end in range(1, len(places)):
-        options = []
+        options: list[tuple[float, int]] = []
         for start in range(end - 1, -1, -1):
             indent = _INDENT * (start > 0) + 1.3 * ("times" in breaks[places[start]][1])
             spare = room - indent - (offsets[places[end]] - offsets[places[start] + 1])

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 # fmt: off
@@ -28,28 +28,35 @@ _LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 class Symbol(NamedTuple):
     tex: str
     has_subscript: bool = False
+    stem: str = ""  # what the subscript is on, if that may take more
 
 
 class Symbols:
-    """Different names get different symbols: after `W1`, the name `W_1` is spelled out."""
+    """Different things get different symbols. `ranks` has the names known ahead, with their numbers of axes."""
 
-    def __init__(self) -> None:
+    def __init__(self, ranks: Mapping[str, int], reserved: Iterable[str]) -> None:
         self.of: dict[str, Symbol] = {}
-        self.taken: set[str] = set()
-
-    def assign(self, names: Iterable[str]) -> None:
-        """Ahead of printing, so that `taken` tells whether δ or I has a meaning already."""
-        self.of |= {name: self[name] for name in names}
+        self.taken = set(reserved)
+        self._subscripted = {symbol(name).tex for name, rank in ranks.items() if rank}
+        self.of = {name: self[name] for name in ranks}
 
     def __getitem__(self, name: str) -> Symbol:
         if name not in self.of:
-            found = symbol(name)
-            if found.tex in self.taken:
+            found = self._unlike_an_element(symbol(name))
+            if found.tex in self.taken:  # as for W_1 after W1
                 spelled = (x if x.isascii() and x.isalnum() else _escaped(x) for x in name)
                 found = Symbol(rf"\mathtt{{{''.join(spelled)}}}")
             self.of[name] = found
             self.taken.add(found.tex)
         return self.of[name]
+
+    def _unlike_an_element(self, found: Symbol) -> Symbol:
+        """Beside a vector x, the name x1 has a superscript."""
+        parts = found.tex[len(found.stem) + 2 : -1].split(",")
+        owners = [found.stem, *(f"{found.stem}_{{{','.join(parts[:n])}}}" for n in range(1, len(parts)))]
+        if not found.stem or parts[-1].startswith(r"\mathrm") or self._subscripted.isdisjoint(owners):
+            return found
+        return Symbol(_scripted(found.stem, f"^{{({','.join(parts)})}}"))
 
 
 def symbol(name: str) -> Symbol:
@@ -64,11 +71,10 @@ def symbol(name: str) -> Symbol:
     tex = _word(stem)
     for part in parts:
         if part == "prime":
-            # TeX drops braces around a lone accent, and a later superscript would then be a second one.
-            tex = "{" + tex + "{}" * tex.endswith("}") + "'}"
+            tex = _scripted(tex, "'")
         elif part in _DECORATIONS:
             tex = rf"\{'overline' if part == 'bar' and not _is_letter(stem) else part}{{{tex}}}"
-    return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True) if subscripts else Symbol(tex)
+    return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True, tex) if subscripts else Symbol(tex)
 
 
 def run_together(parts: list[str]) -> str:
@@ -77,6 +83,11 @@ def run_together(parts: list[str]) -> str:
         " " * bool(b[:1].isalpha() and re.search(r"\\[a-zA-Z]+$", a)) for a, b in zip(["", *parts], parts)
     )
     return "".join(gap + part for gap, part in zip(gaps, parts))
+
+
+def _scripted(tex: str, script: str) -> str:
+    """Ready for more scripts. TeX drops the braces around a lone accent, so that is kept company."""
+    return "{" + tex + "{}" * tex.endswith("}") + script + "}"
 
 
 def _is_letter(word: str) -> bool:

@@ -1,0 +1,124 @@
+"""`str` of a Function is a program that parses back, whatever its names are."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracles import assert_close, define
+
+import combdiff as cd
+from combdiff.ir import terms as t
+
+RNG = np.random.default_rng(0)
+HEADER = "def f(x: complex[N], y: real[N], A: complex[N, N], H: complex[N, N] hermitian) = "
+SQUARE = RNG.normal(size=(3, 3)) + 1j * RNG.normal(size=(3, 3))
+ARGUMENTS = (
+    RNG.normal(size=3) + 1j * RNG.normal(size=3),
+    np.array([1.0, -2, 3]),
+    SQUARE,
+    SQUARE + SQUARE.T.conj(),
+)
+
+
+def body_of(function):
+    return " ".join(str(function).split(") =\n")[1].split())
+
+
+def reread(function):
+    return cd.loads(str(function))[function.name]
+
+
+@pytest.mark.parametrize(
+    ("body", "printed"),
+    [
+        ("sum(i, j: conj(x[i]) * H[i, j] * x[j])", "x' @ H @ x"),
+        ("array(i: 2 * sum(j: conj(H[j, i]) * x[j]))", "2 * H @ x"),
+        ("array(i: sum(j: A[j, i] * x[j]))", "transpose(A) @ x"),
+        ("array(i: y[i] * sum(j: conj(A[j, i]) * x[j]))", "y * (A' @ x)"),
+        ("sum(i, j: A[i, j] * H[j, i])", "trace(A @ H)"),
+        ("array(i: 1 - y[i]^2)", "1 - y^2"),
+        ("array(i, j: x[i] * y[j])", "array(i, j: x[i] * y[j])"),
+        ("array(i: x[i]^2 * conj(x[i]))", "abs2(x) * x"),
+    ],
+)
+def test_matrix_notation_where_the_language_has_it(body, printed):
+    function = define(HEADER + body)
+    assert sorted(body_of(function)) == sorted(printed)  # Commuting factors may come in any order.
+    assert reread(function).equals(function) and define(HEADER + printed).equals(function)
+
+
+def test_what_a_guard_leaves_out_stays_out():
+    function = define("def f(y: real[N], B: real[N, N]) = array(i: sum(j if y[j] > 0: log(B[i, j])))")
+    assert "@" not in str(function)
+    assert_close(reread(function)([1.0, -1], [[2.0, -1], [3, -1]]), np.log([2, 3]))
+
+
+BUILT_IN = [
+    "sum",
+    "array",
+    "exp",
+    "conj",
+    "delta",
+    "pi",
+    "trace",
+    "eye",
+    "inv",
+    "where",
+    "abs2",
+    "grad",
+    "sqrt",
+]
+KEYWORDS = [
+    "lambda",
+    "class",
+    "np",
+    "let",
+    "fn",
+    "if",
+    "in",
+    "and",
+    "assume",
+    "def",
+    "domain",
+    "type",
+    "real",
+    "N",
+]
+
+
+def renamed(function, old, new):
+    """The decorator allows names that the text of a program cannot hold."""
+    definition = function._definition
+    parameter = definition.parameter(old)
+    return cd.Function(definition.replaced({parameter: type(parameter)(new, parameter.declared)}))
+
+
+RICH = "re(trace(inv(A + eye(N))) * x @ H @ x) + sum(i: erf(y[i]) * abs2(x[i])) / sqrt(N) + sum(i if i > 0: y[i])"
+
+
+@pytest.mark.parametrize("name", BUILT_IN + KEYWORDS)
+def test_a_parameter_may_have_any_name(name):
+    function = renamed(define(HEADER + RICH), "y", name).value_and_grad(name, "x")
+    assert_close(reread(function)(*ARGUMENTS), function(*ARGUMENTS))
+
+
+@pytest.mark.parametrize("name", BUILT_IN + KEYWORDS)
+def test_a_function_parameter_may_have_any_name(name):
+    original = define(HEADER.replace(") =", ", g: real -> real) =") + f"g({RICH})")
+    function, cube = renamed(original, "g", name).grad("y"), define("def g(s: real) = s^3")
+    assert isinstance(function._definition.parameters[-1], t.Unknown)
+    assert_close(reread(function)(*ARGUMENTS, cube), original.grad("y")(*ARGUMENTS, cube))
+
+
+@pytest.mark.parametrize("name", BUILT_IN + KEYWORDS)
+def test_a_function_may_have_any_name(name):
+    function = cd.Function(replace(define(HEADER + RICH + " + pi * exp(y[0])")._definition, name=name))
+    assert_close(reread(function)(*ARGUMENTS), function(*ARGUMENTS))
+
+
+def test_a_long_chain_of_intermediates():
+    lets = "".join(f"let h{n + 1} = tanh(W @ h{n}) + h{n};" for n in range(60))
+    function = define(f"def f(h0: real[N], W: real[N, N]) = {lets} h60 @ h60")
+    assert len(str(function)) < 60 * 60 and len(function.latex()) < 80 * 60
+    arguments = ARGUMENTS[1], SQUARE.real / 100
+    assert_close(reread(function)(*arguments), function(*arguments))
