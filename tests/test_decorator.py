@@ -141,6 +141,15 @@ def test_sizes_that_the_body_needs_as_integers():
     assert "def body" in vector_function(body).source(N=4)
 
 
+def test_a_pickled_trace_refuses_sizes_that_it_is_wrong_for():
+    tail = vector_function(lambda x: x[-3:])
+    copy = pickle.loads(pickle.dumps(tail))
+    assert_allclose(copy(X), X[2:])
+    assert_allclose(tail(X[:2]), X[:2])
+    with pytest.raises(cd.CombdiffError, match="too small"):
+        copy(X[:2])
+
+
 def test_closures():
     scale, hermitian, order = 1 / 3, SQUARE + SQUARE.T, np.array([2, 0, 1])
 

@@ -118,7 +118,7 @@ np.convolve(x, w)
 np.gradient(x, 0.1) + np.gradient(B, axis=0).sum(1)
 np.take_along_axis(B.T, at[:, None], 1)
 A[np.triu_indices(len(A), 1)].sum() * x
-np.sqrt(x + 0j) + np.log(y.astype(complex)) + np.angle(-z * z.conj()) ** 2
+np.sqrt(x + 0j) + (y + 0j) ** 1.5 + np.log(y.astype(complex)) + np.angle(-z * z.conj()) ** 2
 np.linspace(0, s, len(x)) * x
 sum(x[n] ** (n + 1) for n in range(len(x))) + sum(row @ w for row in B)
 x * len(x) if len(x) > 2 else -x

@@ -206,7 +206,6 @@ _KEEPING_INTEGERS: dict[str, Formula] = {
     "subtract": partial(_additive, operator.sub),
     "negative": partial(_additive, operator.neg),
     "positive": lambda x: x,
-    "power": build.raised,
     "square": lambda x: x**2,
     **dict.fromkeys(["absolute", "fabs"], partial(apply, "abs")),
     **dict.fromkeys(["conjugate", "conj"], t.Scalar.conj),
@@ -257,6 +256,19 @@ def _sqrt(z: Any) -> Traced:
             lambda x: choose(_is_negative(x), t.IMAGINARY[()] * (-x) ** HALF, x**HALF), _real(array)
         )
     return mapped(lambda x: x**HALF, array)
+
+
+@rule("power")
+def _power(base: Any, exponent: Any) -> Traced:
+    array, power = lift(base), lift(exponent)
+    is_whole = power.kind != "float" or index_value(power.body) is not None
+    if current().has_promoted and not is_whole and _only_seems_complex(array):
+        return mapped(
+            lambda x, p: build.raised(apply("abs", x), p) * exp(t.IMAGINARY[()] * p * _angle(x)),
+            _real(array),
+            power,
+        )
+    return mapped(build.raised, array, power, kind=None)
 
 
 @rule("log")
