@@ -8,7 +8,9 @@ from __future__ import annotations
 from cmath import phase
 from collections import defaultdict
 from html import escape
-from math import degrees
+from itertools import permutations, zip_longest
+from math import copysign, degrees
+from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 
 from combdiff.manybody import notation
@@ -17,9 +19,8 @@ from combdiff.manybody.spaces import Space, reaches_right
 if TYPE_CHECKING:
     from combdiff.manybody.terms import Factor, Label, Term
 
-_STEP, _GAP, _ROW, _MARGIN = 70, 95, 110, 70
+_STEP, _GAP, _ROW, _MARGIN, _OPEN = 80, 100, 120, 70, 65
 _LETTER_WIDTH = 8
-_DEEXCITATION, _INTERACTION, _EXCITATION, _DENSITY = range(4)
 
 
 class _End(NamedTuple):
@@ -32,60 +33,64 @@ class _End(NamedTuple):
 def svg(term: Term) -> str:
     caption, rows = notation.term_text(term).removeprefix("+ "), _rows(term)
     spans = [sum(_span(factor) + _GAP for factor in row) - _GAP for row in rows]
-    width = 2 * _MARGIN + max(
-        _LETTER_WIDTH * len(caption), max(spans, default=0) + 2 * _STEP * len(term.deltas)
-    )
-    top, bottom = 20, _ROW * (len(rows) + 1) - 20
-    shapes: list[str] = []
-    ends: dict[Label, list[_End]] = defaultdict(list)
+    drawn = max(spans, default=0) + 2 * _STEP * len(term.deltas)
+    width, height = 2 * _MARGIN + max(_LETTER_WIDTH * len(caption), drawn), _ROW * (len(rows) + 1) + 10
+    placed: list[tuple[Factor, complex]] = []
     for number, (row, span) in enumerate(zip(rows, spans), 1):
-        point = complex((width - span) / 2, _ROW * number)
+        point = complex((width - span) / 2, _ROW * number - 20)
         for factor in row:
-            shapes += _vertex(factor, term, point)
-            split = len(factor.vertex.stored.creators)
-            for axis, label in enumerate(factor.labels):
-                place = axis if axis < split else axis - split
-                ends[label].append(_End(point + _STEP * place, (axis < split) != factor.vertex.is_transposed))
+            placed.append((factor, point))
             point += _span(factor) + _GAP
+    shapes = [shape for factor, point in placed for shape in _vertex(factor, term, point)]
+    ends = _ends(placed, width / 2)
+    leads = {a.point: (b.point - a.point).real for pair in ends.values() for a, b in permutations(pair, 2)}
     for label, found in ends.items():
         space, (point, is_creator) = term.spaces[label.space], found[0]
         if len(found) == 1:
             is_up = is_creator == (space.kind != "occupied")
-            far = complex(point.real + (22 if is_creator else -22), top if is_up else bottom)
-            found.append(_End(far, not is_creator))
+            # It leans away from the other line of its point.
+            lean = copysign(30, -leads.get(point, 0) or is_creator - 0.5)
+            found.append(_End(point + complex(lean, -_OPEN if is_up else _OPEN), False))
         start, end = found if is_creator else found[::-1]
         shapes += _line(start.point, end.point, space.index(label.number), space)
     for number, pair in enumerate(term.deltas):
-        space, x = term.spaces[pair[0].space], _MARGIN + _STEP * number
-        ys = (top, bottom) if space.kind == "occupied" else (bottom, top)
-        shapes += _line(
-            complex(x, ys[0]), complex(x, ys[1]), "=".join(notation.letters(pair, term.spaces)), space
-        )
-    shapes.append(_text(complex(width / 2, bottom + 20), caption))
+        space, top = term.spaces[pair[0].space], complex(_MARGIN + _STEP * number, 20 + 20 * number)
+        first, last = (top, top + 1j * _OPEN)[:: 1 if space.kind == "occupied" else -1]
+        shapes += _line(first, last, "=".join(notation.letters(pair, term.spaces)), space)
+    shapes.append(_text(complex(width / 2, height - 20), caption))
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{bottom + 40}" '
-        f'viewBox="0 0 {width} {bottom + 40}" font-family="serif" font-size="15" text-anchor="middle">\n'
-        f'<rect width="{width}" height="{bottom + 40}" fill="white"/>\n' + "\n".join(shapes) + "\n</svg>\n"
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
+        f'viewBox="0 0 {width} {height}" font-family="serif" font-size="15">\n'
+        f'<rect width="{width}" height="{height}" fill="white"/>\n' + "\n".join(shapes) + "\n</svg>\n"
     )
 
 
 def _rows(term: Term) -> list[list[Factor]]:
-    """From the top. Interactions may be joined to each other, so each has a row to itself."""
+    """From the top: de-excitations, each other operator by itself, excitations, and densities."""
     rows = defaultdict(list)
     for place, factor in enumerate(term.factors):
-        level = _level(factor, term.spaces)
-        rows[level, place if level == _INTERACTION else 0].append(factor)
+        kinds = factor.vertex.block.kinds
+        plain = [kind for kind in kinds if term.spaces[kind // 2].kind != "general"]
+        upward = sum(-1 if reaches_right(kind, term.spaces) else 1 for kind in plain) / max(len(kinds), 1)
+        key = (2, 0) if factor.vertex.role == "density" else (upward, place * (abs(upward) < 1))
+        rows[key].append(factor)
     return [rows[key] for key in sorted(rows)]
 
 
-def _level(factor: Factor, spaces: tuple[Space, ...]) -> int:
-    if factor.vertex.role == "density":
-        return _DENSITY
-    directions = {reaches_right(kind, spaces) for kind in factor.vertex.block.kinds}
-    is_general = any(spaces[label.space].kind == "general" for label in factor.labels)
-    if is_general or len(directions) != 1:
-        return _INTERACTION
-    return _DEEXCITATION if directions.pop() else _EXCITATION
+def _ends(placed: list[tuple[Factor, complex]], centre: float) -> dict[Label, list[_End]]:
+    """A vertex's points are ordered by where their lines lead, so that few lines cross."""
+    ends = defaultdict(list)
+    for factor, point in placed:
+        split, middle = len(factor.vertex.stored.creators), point.real + _span(factor) / 2
+        others = {x: at.real + _span(other) / 2 for other, at in placed if at != point for x in other.labels}
+        outwards = middle + (1 if middle > centre else -1) * _ROW
+        columns = list(zip_longest(factor.labels[:split], factor.labels[split:]))
+        columns.sort(key=lambda column: fmean(others.get(x, outwards) for x in column if x))
+        for place, column in enumerate(columns):
+            for label, is_upper in zip(column, (True, False)):
+                if label:
+                    ends[label].append(_End(point + _STEP * place, is_upper != factor.vertex.is_transposed))
+    return ends
 
 
 def _span(factor: Factor) -> int:
@@ -93,20 +98,23 @@ def _span(factor: Factor) -> int:
 
 
 def _vertex(factor: Factor, term: Term, point: complex) -> list[str]:
-    span = _span(factor)
+    span, symbol = _span(factor), notation.factor_symbol(factor, term.complex)
     return [
         f'<path class="vertex" d="M{_at(point - 12)}h{span + 24}" stroke="black" stroke-width="2.5"/>',
         *(f'<circle cx="{point.real + x:g}" cy="{point.imag:g}" r="4"/>' for x in range(0, span + 1, _STEP)),
-        _text(point + span + 30, notation.factor_symbol(factor, term.complex)),
+        _text(point + span + 20 + 4 * len(symbol), symbol),
     ]
 
 
 def _line(start: complex, end: complex, letter: str, space: Space) -> list[str]:
     """It curves to its right, so that two lines between the same points make a loop."""
     right = 1j * (end - start) / abs(end - start)
-    middle = (start + end) / 2 + 12 * right
+    bulge = abs(end - start) / 12 * right
+    # Half way along a long line there may be another vertex.
+    share = min(0.5, 0.5 * _ROW / max(abs((end - start).imag), 1))
+    middle = start + share * (end - start) + 4 * share * (1 - share) * bulge
     dots = ' stroke-dasharray="2 3"' * space.bosonic
-    curve = f"M{_at(start)}Q{_at(middle + 12 * right)} {_at(end)}"
+    curve = f"M{_at(start)}Q{_at((start + end) / 2 + 2 * bulge)} {_at(end)}"
     turn = f"translate({_at(middle)}) rotate({degrees(phase(end - start)):.0f})"
     return [
         f'<path class="line" d="{curve}" fill="none" stroke="black"{dots}/>',
@@ -120,4 +128,6 @@ def _at(point: complex) -> str:
 
 
 def _text(centre: complex, content: str) -> str:
-    return f'<text x="{centre.real:.1f}" y="{centre.imag + 5:.1f}">{escape(content)}</text>'
+    return (
+        f'<text x="{centre.real:.1f}" y="{centre.imag + 5:.1f}" text-anchor="middle">{escape(content)}</text>'
+    )

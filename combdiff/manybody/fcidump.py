@@ -99,7 +99,9 @@ class _Body:
         self.last = Place(self.file, number, len(line) - len(line.lstrip()) + 1, line)
         value, indices = self._parsed(words)
         if not indices:
-            self.section, self.constant = self.section + 1, self.constant + value
+            if self.constant and value:
+                raise CombdiffError("this is a second constant; an FCIDUMP file has one", self.last)
+            self.section, self.constant = self.section + 1, self.constant or value
         elif len(indices) == 1:
             self.energies[self._rows(indices)[0]] = value
         else:

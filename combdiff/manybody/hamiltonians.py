@@ -197,8 +197,22 @@ def _checked(core: Any, repulsion: Any) -> tuple[Any, Any]:
         )
     if not (np.isfinite(core).all() and np.isfinite(repulsion).all()):
         raise CombdiffError("`core` and `repulsion` must be finite")
-    if not np.allclose(
-        repulsion, repulsion.transpose(2, 3, 0, 1), rtol=0, atol=1e-7 * abs(repulsion).max(initial=0)
-    ):
-        raise CombdiffError("`repulsion` must be in chemists' order, in which (pq|rs) = (rs|pq)")
+    if not _is_in_chemists_order(repulsion):
+        raise CombdiffError(
+            "`repulsion` must be (pq|rs) in chemists' order, and not antisymmetrised; "
+            "for ⟨pq|rs⟩, pass `repulsion.transpose(0, 2, 1, 3)`"
+        )
     return core, repulsion
+
+
+def _is_in_chemists_order(repulsion: Any) -> bool:
+    tolerance = 1e-7 * abs(repulsion).max(initial=0)
+
+    def equals(other: Any) -> bool:
+        return bool(abs(repulsion - other).max(initial=0) <= tolerance)
+
+    # Real ⟨pq|rs⟩ has the same fourfold symmetry, but its Coulomb integrals stand in the exchange integrals' place.
+    coulomb, exchange = (abs(np.einsum(x, repulsion)).sum() for x in ("ppqq->pq", "pqpq->pq"))
+    is_physicists = exchange > coulomb + tolerance and equals(repulsion.swapaxes(0, 2))
+    is_antisymmetrised = tolerance > 0 and equals(-repulsion.swapaxes(0, 1))
+    return equals(repulsion.transpose(2, 3, 0, 1)) and not is_physicists and not is_antisymmetrised

@@ -1,0 +1,215 @@
+"""Solved theories against PySCF's hand-written code and against exact diagonalisation."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, expm
+
+from combdiff import CombdiffError
+from combdiff.manybody import ConvergenceError, Hamiltonian, Theory, bch, commutator, coupled_cluster
+
+pytest.importorskip("pyscf")
+from pyscf import ao2mo, cc, fci, gto, mp, scf  # noqa: E402
+from pyscf.cc import ccd, rccsd  # noqa: E402
+
+WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
+CHAIN = "H 0 0 0; H 0.1 0 0.8; H 0 0.3 1.9"
+TIGHT = {"conv_tol": 1e-12, "conv_tol_normt": 1e-9}
+CCSD = coupled_cluster(2)
+
+
+def mean_field(atoms, method=scf.HF, basis="sto-3g", **options):
+    return method(gto.M(atom=atoms, basis=basis, verbose=0, **options)).run(conv_tol=1e-13)
+
+
+def distinct(values, count):
+    values = np.sort(np.real(values))
+    return values[np.diff(values, prepend=-np.inf) > 1e-6][:count]
+
+
+def spatial_integrals(reference):
+    orbitals = reference.mo_coeff
+    repulsion = ao2mo.restore(1, ao2mo.kernel(reference.mol, orbitals), orbitals.shape[1])
+    return orbitals.T @ reference.get_hcore() @ orbitals, repulsion
+
+
+@pytest.fixture(scope="module")
+def water():
+    return mean_field(WATER)
+
+
+@pytest.fixture(scope="module")
+def state(water):
+    return CCSD.solve(water)
+
+
+def test_water(water, state):
+    assert state.correlation_energy == pytest.approx(-0.0494385630, abs=1e-9)
+    assert state.energy == pytest.approx(water.e_tot + state.correlation_energy, abs=1e-10)
+    assert state.dipole() == pytest.approx([0, 0, -0.6349093492], abs=1e-7)
+    assert abs(CCSD.residuals[2](**state.tensors, **state.amplitudes)).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("sector", "roots"),
+    [
+        ("ip", [0.3092722642, 0.4009725276, 0.6109095872]),
+        ("ea", [0.6030723784, 0.7279238829, 1.0241647635]),
+        ("ee", [0.3968569920, 0.4566739422, 0.5013489190]),
+    ],
+)
+def test_eom_roots_of_water(state, sector, roots):
+    assert state.eom(sector, roots=3) == pytest.approx(roots, abs=1e-7)
+
+
+def test_densities_give_the_energy(water, state):
+    core, repulsion = spatial_integrals(water)
+    spin = np.eye(2)
+    core, repulsion = np.kron(core, spin), np.kron(repulsion, np.multiply.outer(spin, spin))
+    energy = (
+        np.vdot(core, state.density()) + np.einsum("prqs,pqrs", repulsion, state.two_particle_density()) / 2
+    )
+    assert energy + water.energy_nuc() == pytest.approx(state.energy, abs=1e-8)
+    assert np.einsum("pqrq->pr", state.two_particle_density()) == pytest.approx(9 * state.density(), abs=1e-8)
+
+
+@pytest.mark.parametrize("method", [scf.UHF, scf.ROHF, lambda molecule: scf.UHF(molecule).run().to_ghf()])
+def test_open_shells(method):
+    reference = mean_field(WATER, method, charge=1, spin=1)
+    peer = cc.GCCSD(scf.addons.convert_to_ghf(reference)).run(**TIGHT)
+    assert CCSD.solve(reference).energy == pytest.approx(peer.e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize("frozen", [1, [0, 6]])
+def test_frozen_orbitals(water, frozen):
+    peer, state = cc.CCSD(water, frozen=frozen).run(**TIGHT), CCSD.solve(water, frozen=frozen)
+    assert state.correlation_energy == pytest.approx(peer.e_corr, abs=1e-8)
+    dipole = scf.hf.dip_moment(water.mol, peer.make_rdm1(ao_repr=True), unit="AU", verbose=0)
+    assert state.dipole() == pytest.approx(dipole, abs=1e-6)
+
+
+def test_fitted_integrals():
+    reference = mean_field(WATER, lambda molecule: scf.RHF(molecule).density_fit())
+    assert CCSD.solve(reference).energy == pytest.approx(cc.CCSD(reference).run(**TIGHT).e_tot, abs=1e-8)
+
+
+def test_complex_orbitals_that_mix_spins_change_nothing(water, state):
+    rng, reference = np.random.default_rng(0), water.to_ghf()
+    generators = (rng.normal(size=(n, n)) + 1j * rng.normal(size=(n, n)) for n in (10, 4))
+    reference.mo_coeff = reference.mo_coeff @ block_diag(*(expm(x - x.conj().T) for x in generators))
+    rotated = CCSD.solve(reference, max_iterations=30)
+    assert abs(rotated.amplitudes["t2"].imag).max() > 1e-3
+    assert rotated.energy == pytest.approx(state.energy, abs=1e-9)
+    assert rotated.dipole() == pytest.approx(state.dipole(), abs=1e-7)
+    assert rotated.eom("ee", 2) == pytest.approx([0.3968569920, 0.4566739422], abs=1e-7)
+
+
+def test_two_electrons_in_a_complex_hamiltonian_are_exact():
+    rng, n = np.random.default_rng(1), 5
+    noise = rng.normal(size=(4, n, n)) + 1j * rng.normal(size=(4, n, n))
+    hermitian = (noise + noise.conj().swapaxes(1, 2)) / 20
+    core, repulsion = np.diag(np.arange(n)) + hermitian[0], np.einsum("xpq,xrs->pqrs", *[hermitian[1:]] * 2)
+    full = np.einsum("pr,qs->pqrs", core, np.eye(n)) + repulsion.transpose(0, 2, 1, 3) / 2
+    full += full.transpose(1, 0, 3, 2)
+    p, q = np.array(list(combinations(range(n), 2))).T
+    energies, vectors = np.linalg.eigh((full - full.swapaxes(2, 3))[p, q][:, p, q])
+    pair = np.zeros((n, n), complex)
+    pair[p, q], pair[q, p] = vectors[:, 0], -vectors[:, 0]
+    state = CCSD.solve(Hamiltonian.from_spin_orbitals(core, repulsion, 2))
+    assert state.energy == pytest.approx(energies[0], abs=1e-9)
+    assert state.density() == pytest.approx(pair.conj() @ pair.T, abs=1e-8)
+    assert state.eom("ee", 20) == pytest.approx(energies[1:] - energies[0], abs=1e-8)
+
+
+@pytest.mark.parametrize(("sector", "electrons"), [("ip", 2), ("dip", 1), ("dea", 5)])
+def test_full_rank_is_exact(sector, electrons, full_rank):
+    reference, state = full_rank
+
+    def spectrum(count):
+        counts = (count - count // 2, count // 2)
+        return np.linalg.eigvalsh(fci.direct_spin1.pspace(*spatial_integrals(reference), 3, counts)[1])
+
+    assert state.energy == pytest.approx(spectrum(3)[0] + reference.energy_nuc(), abs=1e-8)
+    assert state.eom(sector, 3) == pytest.approx(distinct(spectrum(electrons), 3) - spectrum(3)[0], abs=1e-7)
+
+
+@pytest.fixture(scope="module")
+def full_rank():
+    reference = mean_field(CHAIN, scf.ROHF, spin=1)
+    return reference, coupled_cluster(8).solve(reference)
+
+
+def test_chosen_levels_and_plain_arrays(water):
+    hamiltonian = Hamiltonian.from_arrays(*spatial_integrals(water), 10, water.energy_nuc())
+    state = coupled_cluster([2]).solve(hamiltonian)
+    assert state.energy == pytest.approx(ccd.CCD(water).run(**TIGHT).e_tot, abs=1e-8)
+    assert np.trace(state.density()) == pytest.approx(10)
+    with pytest.raises(CombdiffError, match="dipole needs"):
+        state.dipole()
+
+
+def test_new_methods(water):
+    def cc2(f, v, t):
+        return bch(f + v, t[1] + t[2]).part("", "vo") + (bch(v, t[1]) + commutator(f, t[2])).part("vvoo")
+
+    wanted = rccsd.RCCSD(water).run(cc2=True, **TIGHT).e_corr
+    assert Theory(cc2, 2).solve(water).correlation_energy == pytest.approx(wanted, abs=1e-8)
+    mp2 = Theory(lambda f, v, t: v + commutator(f, t[2]) + commutator(v, t[2]).part(""), [2]).solve(water)
+    assert mp2.correlation_energy == pytest.approx(mp.MP2(water).run().e_corr, abs=1e-8)
+    with pytest.raises(CombdiffError, match="coupled_cluster"):
+        mp2.eom("ee")
+
+
+def test_empty_blocks():
+    helium = mean_field("He")
+    state = CCSD.solve(helium)
+    assert state.correlation_energy == 0
+    assert state.dipole() == pytest.approx(0)
+    assert state.eom("ip", 3) == pytest.approx(-helium.mo_energy)
+    assert len(state.eom("ea")) == 0
+
+
+def test_no_convergence_carries_the_last_iterate(water, state):
+    with pytest.raises(ConvergenceError, match="did not converge in 4 iterations") as caught:
+        CCSD.solve(water, max_iterations=4)
+    assert 1e-8 < abs(caught.value.last["t2"] - state.amplitudes["t2"]).max() < 1e-2
+
+
+def test_the_blocks_and_intermediates_make_the_sigma_equations(state):
+    eom, known = CCSD.eom("ip"), state.tensors | state.amplitudes
+
+    def value(equation):
+        return equation.function(
+            **{name: known[name] for name in equation.function.parameters}, **sizes(equation)
+        )
+
+    def sizes(equation):
+        return {x: n for x, n in {"o": 10, "v": 4}.items() if x in equation.function._domain_names}
+
+    known |= {name: value(equation) for name, equation in eom.intermediates.items()}
+    rng = np.random.default_rng(0)
+    r1, r2 = rng.normal(size=10), rng.normal(size=(4, 10, 10))
+    r2 = r2 - r2.swapaxes(1, 2)
+    for row, sigma in zip((1, 2), eom.sigma(**state.tensors, **state.amplitudes, r1=r1, r2=r2)):
+        first, second = (value(eom.block(row, column)) for column in (1, 2))
+        assert first @ r1 + np.tensordot(second, r2, 3) / 2 == pytest.approx(sigma, abs=1e-10)
+        assert value(eom.block(row, 1, expanded=True)) == pytest.approx(first, abs=1e-10)
+
+
+def test_bad_references(water):
+    smeared = scf.RHF(water.mol).run()
+    smeared.mo_occ = np.array([2, 2, 2, 2, 1.5, 0.5, 0])
+    for reference, message in [(scf.RHF(water.mol), "run"), (water.mol, "not Mole"), (smeared, "fractional")]:
+        with pytest.raises(CombdiffError, match=message):
+            CCSD.solve(reference)
+    for frozen in (8, -1, [7], "1s", 0.5):
+        with pytest.raises(CombdiffError, match="frozen"):
+            CCSD.solve(water, frozen=frozen)
+    core, repulsion = spatial_integrals(water)
+    with pytest.raises(CombdiffError, match="n by n"):
+        Hamiltonian.from_arrays(core, repulsion[0], 10)
+    with pytest.raises(CombdiffError, match="electrons"):
+        Hamiltonian.from_arrays(core, repulsion, 15)
+    with pytest.raises(CombdiffError, match="chemists"):
+        Hamiltonian.from_arrays(core, repulsion.transpose(0, 2, 1, 3), 10)

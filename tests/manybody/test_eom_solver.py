@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from combdiff.manybody import ConvergenceError
+from combdiff.manybody.solvers import diis, lowest_eigenvalues
+
+
+@pytest.fixture
+def hidden_root():
+    """Three copies of one symmetry, and another whose lowest root lies far below its diagonal."""
+    rng, size = np.random.default_rng(0), 100
+    plain = np.diag(np.linspace(0.5, 9, size)) + 0.004 * rng.normal(size=(size, size))
+    hidden = np.diag(np.linspace(2, 3, size)) - 0.021
+    return block_diag(plain, plain, plain, hidden)
+
+
+def roots(matrix, count, iterations=100):
+    return lowest_eigenvalues(matrix.dot, matrix.diagonal().real, matrix.dtype, count, "it", 1e-8, iterations)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_no_root_is_missed_or_repeated(hidden_root, count):
+    values = np.sort(np.linalg.eigvals(hidden_root).real)
+    assert values[0] < 0.45
+    assert roots(hidden_root, count).real == pytest.approx(values[[0, 1, 4, 7][:count]], abs=1e-7)
+
+
+def test_a_complex_pair_of_a_real_matrix():
+    matrix = block_diag([[1, 0.1], [-0.1, 1]], np.diag(np.linspace(2, 9, 300)))
+    first, second = roots(matrix, 2)
+    assert (first.real, abs(first.imag), second) == pytest.approx((1, 0.1, 2))
+
+
+def test_no_convergence(hidden_root):
+    with pytest.raises(ConvergenceError, match="it did not converge") as caught:
+        roots(hidden_root, 2, iterations=2)
+    assert len(caught.value.last) == 2
+
+
+def test_divergence():
+    with pytest.raises(ConvergenceError, match="diverged") as caught:
+        diis(np.exp, lambda r: -1e3 * r, np.zeros(2), "it", 1e-9, 50)
+    assert np.isfinite(caught.value.last).all()

@@ -1,0 +1,102 @@
+"""How equations print and draw, and how the algebra refuses mistakes."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import combdiff as cd
+from combdiff.manybody import Algebra, Space, Theory, bch, commutator, coupled_cluster
+
+
+@pytest.fixture
+def algebra():
+    return Algebra(Space("o", "occupied"), Space("v", "unoccupied"))
+
+
+@pytest.fixture
+def fock_terms(algebra):
+    fock = algebra.operator("f", *algebra.blocks(1))
+    return commutator(fock, algebra.operator("t2", "vvoo")).block("vvoo", "R")
+
+
+def test_text_and_latex(fock_terms):
+    assert str(fock_terms) == "R[a,b,i,j] =\n    + P(i/j) f[k,i] t2[a,b,j,k]\n    - P(a/b) f[a,c] t2[b,c,i,j]"
+    assert fock_terms.latex() == (
+        "R^{a b}_{i j} = P(i/j) f^{k}_{i} t^{a b}_{j k} - P(a/b) f^{a}_{c} t^{b c}_{i j}"
+    )
+
+
+def test_the_function_is_an_ordinary_one(fock_terms):
+    by_hand = cd.loads("""
+        def R(f_oo: real[O, O], f_vv: real[V, V],
+              t2: real[V, V, O, O] where [a,b,i,j] = -[b,a,i,j] and [a,b,i,j] = -[a,b,j,i]) =
+            array(a, b, i, j: sum(c: f_vv[a,c] * t2[c,b,i,j] + f_vv[b,c] * t2[a,c,i,j])
+                - sum(k: f_oo[k,i] * t2[a,b,k,j] + f_oo[k,j] * t2[a,b,i,k]))
+        def wrong(f_oo: real[O, O], f_vv: real[V, V], t2: real[V, V, O, O]) = R(transpose(f_oo), f_vv, t2)
+    """)
+    function = fock_terms.function
+    assert function.equals(by_hand.R)
+    assert not function.equals(by_hand.wrong)
+    assert cd.loads(str(function)).R.equals(function)
+    with pytest.raises(cd.CombdiffError, match="symmetry"):
+        function(np.eye(2), np.eye(2), np.ones((2, 2, 2, 2)))
+
+
+def test_three_equivalent_axes_print_as_one_permutation_operator():
+    first = coupled_cluster(3).equations[3].terms[0]
+    assert (str(first), first.copies) == ("- P(i/jk) f[l,i] t3[a,b,c,j,k,l]", 3)
+
+
+def test_conjugates_and_awkward_names():
+    algebra = Algebra(Space("b", "unoccupied", bosonic=True), complex=True)
+    shift = algebra.operator("my_shift", "b|")
+    norm = (shift.adjoint() * shift).expectation()
+    assert str(norm.terms[0]) == "my_shift[P] my_shift*[P]"
+    assert norm.latex() == r"E = \mathrm{my\_shift}^{P} (\mathrm{my\_shift}^{P})^*"
+    assert norm.function([3j, 4]) == 25
+    assert str(shift.expectation()) == "E = 0"
+
+
+def test_a_drawing_has_a_vertex_for_each_tensor_and_a_line_for_each_index():
+    ccsd = coupled_cluster(2)
+    for term in (*ccsd.equations[2].terms, *ccsd.eom("ip").block(2, 2).terms):
+        kinds = [element.get("class") for element in ElementTree.fromstring(term.svg())]
+        labels = {label for factor in term.factors for label in factor.labels}
+        assert (kinds.count("vertex"), kinds.count("line")) == (
+            len(term.factors),
+            len(labels) + len(term.deltas),
+        )
+
+
+def test_a_long_sum(algebra):
+    operator = algebra.operator("x", "vo")
+    assert str(sum([operator] * 3000).block("vo").terms[0]) == "3000 x[a,i]"
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda a: Space("occ", "occupied"), "one letter"),
+        (lambda a: Space("o", "ocupied"), "did you mean `occupied`"),
+        (lambda a: Space("b", "occupied", bosonic=True), "bosons"),
+        (lambda a: Algebra(Space("c", "occupied"), Space("o", "occupied")), "share the index"),
+        (lambda a: Algebra(Space("a", "general")).operator("gamma", "aa"), "densities"),
+        (lambda a: a.operator("t", "voo"), "v|oo"),
+        (lambda a: a.operator("t", "vx"), "none of the spaces o, v"),
+        (lambda a: a.operator("<t>", "vo"), "identifier"),
+        (lambda a: a.operator("v", "ovov", "ovvo"), "only once"),
+        (lambda a: a.operator("t", "vo") + a.operator("t", "vvoo"), "already the block"),
+        (lambda a: a.operator("t", "vo") * 1j, "real number"),
+        (lambda a: a.operator("t", "vo") + coupled_cluster(1).hbar, "different algebras"),
+        (lambda a: bch(a.operator("t", "vo"), a.operator("x", "oo")), "does not end"),
+        (lambda a: coupled_cluster(0), "at least 1"),
+        (lambda a: coupled_cluster("ccsd"), "whole number"),
+        (lambda a: coupled_cluster(2).residuals[3], "no level 3"),
+        (lambda a: coupled_cluster(2).eom("sf"), "ee, ip, ea, dip, dea"),
+        (lambda a: Theory(lambda f, v, t: 0, 2), "must return an operator"),
+    ],
+)
+def test_mistakes(algebra, mistake, message):
+    with pytest.raises(cd.CombdiffError, match=message):
+        mistake(algebra)
