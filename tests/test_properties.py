@@ -7,7 +7,8 @@ import pytest
 from oracles import assert_close, define, random_like, slope
 from random_programs import RandomProgram
 
-from combdiff.blaserize import emitter, pairs
+import combdiff as cd
+from combdiff.blaserize import emitter, factoring, packing, pairs
 
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:40").split(":")))
 
@@ -18,6 +19,9 @@ def seed(request, monkeypatch):
         # Small arrays then take the paths that are meant for large ones.
         monkeypatch.setattr(emitter, "_WORTH_REUSING", 0)
         monkeypatch.setattr(pairs, "_SMALLEST_MATRIX", 0)
+        monkeypatch.setattr(factoring, "_WORTH_PACKING", 0)
+        for name in ("_SMALLEST_PACKED", "_SMALLEST_HALVED", "_GATHER"):
+            monkeypatch.setattr(packing, name, 0)
     return request.param
 
 
@@ -79,3 +83,17 @@ def test_second_derivatives_and_adjoints(seed):
     cotangent = random_like(pushed, case.rng)
     pulled = case.function.pullback("x")(*given, cotangent)
     assert_close(np.vdot(pulled, case.direction).real, np.vdot(cotangent, pushed).real)
+
+
+def test_sliced_plans(seed):
+    case = Case(seed + 3_000_000, polynomial=seed % 3 != 0)
+    both = case.function.value_and_grad("x")
+    limit = max(both.plan(**case.program.sizes).peak_bytes * 2 // 3, 1)
+    sliced = both.options(memory_limit=limit)
+    try:
+        plan = sliced.plan(**case.program.sizes)
+    except cd.CombdiffError as refusal:
+        assert "intermediate" in str(refusal)
+        return
+    assert plan.peak_bytes <= limit
+    assert_close(sliced(**case.arguments), both(**case.arguments))

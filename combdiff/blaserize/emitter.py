@@ -74,12 +74,14 @@ class Emitter:
         self.target = target
         self.is_numpy = target.library == "numpy"
         self.steps: list[Step] = []
+        self._outermost = self.steps
         self.taken = set(RESERVED)
         self.size_names: dict[Domain, str] = {}
         # Names whose values differ from call to call.
         self.varying: set[str] = set()
         self.is_quiet = False
         self._known: ChainMap[str, str] = ChainMap()
+        self._steps_by_target: dict[str, Sequence[Step]] = {}
         self._count = 0
 
     def name(self, wanted: str = "") -> str:
@@ -100,20 +102,36 @@ class Emitter:
         is_mask = details.pop("is_mask", False)
         name = self._known.get(code)
         if name is None:
-            name = self._known[code] = self.name(details.pop("name", ""))
+            # Axes compare by the names of their lengths, so each length has one name.
+            known = self._known.maps[-1] if kernel == "size" else self._known
+            name = known[code] = self.name(details.pop("name", ""))
             details.setdefault("flops", size_of(axes))
             details.setdefault("nbytes", size_of(axes) * (1 if is_mask else self.itemsize(is_complex)))
             self.append(Step(name, code, kernel, tuple(axis.size for axis in axes), **details))
         return Value(name, tuple(axes), is_complex, is_mask=is_mask)
 
-    def append(self, *steps: Step) -> None:
+    def append(self, step: Step) -> None:
+        (self._outermost if step.kernel == "size" else self.steps).append(step)
+        self.classify(step)
+
+    def classify(self, *steps: Step) -> None:
         """Steps that make one array together either all run once, or all run at each call."""
-        is_setup = all(self.varying.isdisjoint(step.inputs) for step in steps)
+        inputs = {name for step in steps for name in step.inputs}
+        # What is kept between calls takes memory too, so under a limit masks are made as they are needed.
+        is_too_dear = (
+            self.target.memory_limit is not None
+            and steps[0].kernel in ("mask", "index")
+            and len(steps[0].shape) > 1
+        )
+        is_setup = self.varying.isdisjoint(inputs) and not is_too_dear
         for step in steps:
             step.is_setup = is_setup
         if not is_setup:
             self.varying.add(steps[0].target)
-        self.steps += steps
+        self._steps_by_target[steps[0].target] = steps
+
+    def steps_of(self, name: str) -> Sequence[Step]:
+        return self._steps_by_target.get(name, ())
 
     @contextmanager
     def local_steps(self) -> Iterator[list[Step]]:
@@ -123,6 +141,15 @@ class Emitter:
             yield self.steps
         finally:
             self.steps, self._known = outer, self._known.parents
+
+    @contextmanager
+    def unshared(self) -> Iterator[None]:
+        """Steps emitted inside are not reused later, and so their results can be freed at once."""
+        self._known = self._known.new_child()
+        try:
+            yield
+        finally:
+            self._known = self._known.parents
 
     def is_fixed(self, value: Value) -> bool:
         return self.varying.isdisjoint(names_in(value.code))

@@ -48,6 +48,58 @@ def scatter_add(total: Any, places: Any, values: Any) -> Any:
     return total
 
 
+class Triangle:
+    """The entries that determine an array whose `blocks`, each (axes, sign), are symmetric or antisymmetric.
+
+    `kept` are their flat positions and `weights` the sizes of their orbits. `source` takes every entry
+    to its place in [kept, -kept, 0].
+    """
+
+    def __init__(self, shape: tuple[int, ...], blocks: Any) -> None:
+        size = int(np.prod(shape))
+        grid, signs = np.indices(shape).reshape(len(shape), size), np.ones(size, int)
+        for axes, sign in blocks:
+            for n, first in enumerate(axes if sign < 0 else ()):
+                for second in axes[n + 1 :]:
+                    signs *= np.sign(grid[second] - grid[first])
+            grid[list(axes)] = np.sort(grid[list(axes)], axis=0)
+        ordered = np.ravel_multi_index(tuple(grid), shape) if shape and size else np.arange(size)
+        self.kept = np.flatnonzero((ordered == np.arange(size)) & (signs != 0))
+        count, places = len(self.kept), np.searchsorted(self.kept, ordered)
+        self.weights = np.bincount(places[signs != 0], minlength=count).astype(np.float32)
+        self.source = np.where(signs == 0, 2 * count, places + count * (signs < 0))
+        self.is_whole, self.has_signs = not blocks, bool((signs <= 0).any())
+
+    def take(self, matrix: Any, axis: int) -> Any:
+        return matrix if self.is_whole else matrix.take(self.kept, axis)
+
+    def spread(self, matrix: Any, axis: int) -> Any:
+        if self.has_signs:
+            zero = np.zeros((1, matrix.shape[1]) if axis == 0 else (len(matrix), 1), matrix.dtype)
+            matrix = np.concatenate([matrix, -matrix, zero], axis)
+        return matrix if self.is_whole else matrix.take(self.source, axis)
+
+
+def packed_matmul(matrix: Any, rows: Any, inner: Any, right: Any) -> Any:
+    """The kept rows and columns of `matrix`, times `right`, a strip at a time so that they are never stored."""
+    result = np.empty((len(rows.kept), right.shape[1]), np.result_type(matrix, right))
+    height = max(32, (1 << 18) // max(matrix.shape[1], 1))
+    for start in range(0, len(result), height):
+        strip = matrix[start : start + height] if rows.is_whole else matrix[rows.kept[start : start + height]]
+        np.matmul(inner.take(strip, 1), right, out=result[start : start + height])
+    return result
+
+
+def symmetric_matvec(matrix: Any, vector: Any) -> Any:
+    """Reads one triangle of a real symmetric matrix, which is half the memory traffic."""
+    from scipy.linalg import get_blas_funcs
+
+    if not matrix.size or not matrix.flags.forc:
+        return matrix @ vector
+    symv: Any = get_blas_funcs("symv", [matrix, vector])
+    return symv(1.0, matrix if matrix.flags.f_contiguous else matrix.T, vector.ravel()).reshape(vector.shape)
+
+
 class Factorised:
     """The LU factorisation of a matrix, for its solves, inverse and determinant. A stack is left to NumPy."""
 

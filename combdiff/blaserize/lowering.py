@@ -8,30 +8,42 @@ from typing import Any
 import numpy as np
 
 from combdiff.blaserize import matrices
+from combdiff.blaserize.costs import Costs
 from combdiff.blaserize.emitter import Emitter, Target
-from combdiff.blaserize.plan import Plan, Step, scheduled
-from combdiff.blaserize.products import Term, lower_monomial
+from combdiff.blaserize.factoring import Factoring
+from combdiff.blaserize.plan import Plan, Step, names_in, scheduled
+from combdiff.blaserize.products import lower_monomial
 from combdiff.blaserize.regions import Region, bounds_of
 from combdiff.blaserize.sharing import Sharing
+from combdiff.blaserize.slicing import sliced_terms
+from combdiff.blaserize.sums import Term, Total
 from combdiff.blaserize.values import Axis, Value, shape_code, size_of, tuple_code
 from combdiff.errors import CombdiffError
 from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, shaped_like
-from combdiff.ir.indices import Condition, canonical_axes, wrap
-from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomials_in, primitive_of
-from combdiff.ir.symmetry import NO_SYMMETRY
+from combdiff.ir.indices import Condition, Index, canonical_axes, condition, wrap
+from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomials_in, primitive_of, unnamed
 
 # Looking ahead for shared pairs is quadratic, and matters most in small programs.
 _MOST_FORESEEN = 400
 
 
 class Lowering:
-    def __init__(self, definition: Definition, target: Target) -> None:
+    def __init__(self, definition: Definition, target: Target, budget: int = 0) -> None:
+        """With a `budget`, contractions are sliced until each array that they make has at most so many bytes."""
         self.definition = definition
         self.emitter = emitter = Emitter(target)
         self.requirements = definition.requirements
+        self.budget = budget
+        self.kept_whole: set[str] = set()
+        self.parts: dict[tuple[t.Array, tuple[Condition, ...]], Value] = {}
+        self._is_result = False
+        if budget:
+            extents = [domain.extent for domain in target.sizes]
+            self.requirements += tuple(condition(x - emitter.number(x), "==") for x in extents if x.terms)
         self.sharing = Sharing()
+        self.factoring = Factoring(Costs(target))
         self.stored: ChainMap[t.Tensor, Value] = ChainMap()
         self.constants: dict[str, object] = {}
         self.function_name = emitter.name(definition.name)
@@ -72,27 +84,25 @@ class Lowering:
         """Its axes are labelled by position, may be in any order, and may cover only part of their domains."""
         if tensor not in self.stored:
             start = len(self.emitter.steps)
-            value = self._lower(tensor)
-            if value.is_complex and not tensor.is_complex:
-                real = self.emitter.mapped(
-                    "np.real({0})",
-                    [value],
-                    False,
-                    may_alias=True,
-                    nbytes=value.size * self.emitter.itemsize(True),
-                )
-                value = replace(real, scale=value.scale, is_strided=True)
-            if tensor.symmetry and value.axes == self._full_axes(tensor):
-                value = replace(
-                    value,
-                    symmetry=tensor.symmetry if value.is_complex else tensor.symmetry.without_conjugation,
-                )
-            elif value.symmetry:
-                value = replace(value, symmetry=NO_SYMMETRY)
+            outer, self._is_result = self._is_result, tensor in self.definition.outputs
+            value = self._typed(self._lower(tensor), tensor)
+            self._is_result = outer
+            if self.budget and self._fits(value.axes):
+                self.kept_whole.update(names_in(value.code))
             if tensor in self.titles and len(self.emitter.steps) > start:
                 self.emitter.steps[-1].comment = self.titles[tensor]
             self.stored[tensor] = value
         return self.stored[tensor]
+
+    def _typed(self, value: Value, tensor: t.Tensor) -> Value:
+        """With what the simplifier proved of the tensor: that it is real, and its symmetry."""
+        if value.is_complex and not tensor.is_complex:
+            real = self.emitter.mapped("np.real({0})", [value], False, may_alias=True, nbytes=0, flops=0)
+            value = replace(real, scale=value.scale, is_strided=True)
+        if not tensor.symmetry or set(value.axes) != set(self._full_axes(tensor)):
+            return value
+        symmetry = tensor.symmetry if value.is_complex else tensor.symmetry.without_conjugation
+        return replace(value, symmetry=symmetry.transposed([axis.label.serial for axis in value.axes]))
 
     def _full_axes(self, tensor: t.Tensor) -> tuple[Axis, ...]:
         return tuple(self.emitter.axis(index) for index in canonical_axes(tensor.domains))
@@ -103,7 +113,9 @@ class Lowering:
         if set(value.axes) != set(axes):
             labels = tuple(axis.label for axis in axes)
             region = Region(self.emitter, self.stored, value.axes, (), self.requirements)
-            value = self._accumulated([Term(value, labels, region)], axes)
+            total = Total(self.emitter, axes)
+            total.add(Term(value, labels, region))
+            value = total.value()
         value = self.emitter.settled(value)
         return replace(value, code=self.emitter.transposed(value, axes), axes=axes)
 
@@ -125,7 +137,7 @@ class Lowering:
     def _returned(self, output: t.Tensor, returned: set[str]) -> str:
         value, emitter = self.whole(output), self.emitter
         dtype, base = emitter.dtype(output.is_complex), value.code.partition(".")[0]
-        is_new = any(s.target == base and not s.is_setup and not s.may_alias for s in reversed(emitter.steps))
+        is_new = any(not s.is_setup and not s.may_alias for s in emitter.steps_of(base))
         is_plain = value.code == base or value.code.startswith((f"{base}.T", f"{base}.transpose("))
         if not value.axes:
             return f"cast({value.code}, {dtype})"
@@ -177,14 +189,14 @@ class Lowering:
         )
         return self.emitter.emit(code, "constant", self._full_axes(data), data.is_complex, may_alias=True)
 
-    def _array(self, array: t.Array) -> Value:
+    def _array(self, array: t.Array, bounds: Sequence[Condition] = ()) -> Value:
         emitter = self.emitter
         selectors = [s for s in facts.support(array) if isinstance(s, Condition)]
         window = Region(
             emitter,
             self.stored,
             self._full_axes(array),
-            [*facts.defined_where(array), *selectors],
+            [*facts.defined_where(array), *selectors, *bounds],
             self.requirements,
         )
         axes = tuple(window.axes.values())
@@ -192,7 +204,10 @@ class Lowering:
             return emitter.emit(f"cast({window.integers(array.body.value, axes)}, real)", "index", axes)
         primitive = primitive_of(array)
         if primitive is None:
-            return emitter.broadcast(self._polynomial(monomials(array.body), axes), axes)
+            polynomial = monomials(array.body)
+            if array not in self.factoring.made:
+                polynomial = self.factoring.arranged(polynomial)
+            return emitter.broadcast(self._polynomial(polynomial, axes), axes)
         args = [emitter.settled(self._polynomial(polynomial, axes)) for polynomial in polynomials_in(array)]
         if array.is_complex and primitive.branch_cut and not args[0].is_complex:
             args[0] = emitter.mapped("cast({0}, complex_)", [args[0]], True)
@@ -207,49 +222,38 @@ class Lowering:
         return emitter.broadcast(replace(value, is_strided=is_view), axes)
 
     def _polynomial(self, polynomial: Polynomial, axes: tuple[Axis, ...]) -> Value:
-        """Terms are added as they come, so that few are alive at once."""
-        emitter, labels = self.emitter, tuple(axis.label for axis in axes)
-        sums: dict[tuple[Any, ...], Value] = {}
-        partial: list[Term] = []
-        for monomial in polynomial:
-            term = lower_monomial(self, monomial, axes)
-            if term.places == labels and all(term.region.axes[axis.label] == axis for axis in axes):
-                key = (abs(term.value.scale), term.value.conj, emitter.is_fixed(term.value))
-                if len(sums) > 2 and key not in sums:
-                    sums = {(): emitter.total(list(sums.values()))}
-                sums[key] = emitter.total([sums[key], term.value]) if key in sums else term.value
-            else:
-                partial.append(term)
-        dense = emitter.total(list(sums.values())) if sums else None
-        return self._accumulated(partial, axes, dense) if partial else dense or Value("0")
+        total = Total(self.emitter, axes)
+        # An array that is over budget itself gets sliced by its readers.
+        may_slice = self.budget and (self._fits(axes) or self._is_result)
+        for monomial in sorted(polynomial, key=lambda monomial: bool(monomial.conditions)):
+            for term in (
+                sliced_terms(self, monomial, axes) if may_slice else [lower_monomial(self, monomial, axes)]
+            ):
+                total.add(term)
+        return total.value()
 
-    def _accumulated(
-        self, terms: Iterable[Term], axes: tuple[Axis, ...], start: Value | None = None
-    ) -> Value:
-        """A new array that terms are added into, each over its own part."""
-        emitter, terms = self.emitter, list(terms)
-        is_complex = any(value.is_complex for value in [*(term.value for term in terms), start or Value("0")])
-        total, dtype = Value(emitter.name(), axes, is_complex), emitter.dtype(is_complex)
-        updates = []
-        for value, places, region in terms:
-            sign = -1 if value.scale < 0 else 1
-            updates.append(
-                (region.add_into(total, places, emitter.settled(value.scaled(sign)).scaled(sign)), value.size)
-            )
-        code, reusable = f"np.zeros({shape_code(axes)}, dtype={dtype})", {}
-        if start is not None:
-            start = emitter.settled(emitter.broadcast(start, axes))
-            code = f"owned({emitter.transposed(start, axes)}, {dtype})"
-            reusable = (
-                {start.code: start.code} if start.axes == axes and start.is_complex == is_complex else {}
-            )
-        nbytes = size_of(axes) * emitter.itemsize(is_complex)
-        steps = [
-            Step(total.code, code, "allocate", nbytes=nbytes, in_place=reusable if emitter.is_numpy else {})
-        ]
-        steps += [Step(total.code, update, "scatter", flops=size, updates=True) for update, size in updates]
-        emitter.append(*steps)
-        return total
+    def _fits(self, axes: Iterable[Axis]) -> bool:
+        return size_of(axes) * self.emitter.target.real_bytes <= self.budget
+
+    def value_for(self, factor: Factor, region: Region) -> Value:
+        """What to read a factor from: its tensor, or under a memory limit just the part that a slice needs."""
+        value, array = self.value_of(factor.tensor), unnamed(factor.tensor)
+        if (
+            not self.budget
+            or not isinstance(array, t.Array)
+            or self._fits(value.axes)
+            or self.emitter.is_fixed(value)
+        ):
+            return value
+        bounds = tuple(
+            bound
+            for axis, arg in zip(array.axes, factor.args)
+            if isinstance(arg, Index) and arg.domain is axis.domain
+            for bound in bounds_of(region.axes[arg], axis)
+        )
+        if (array, bounds) not in self.parts:
+            self.parts[array, bounds] = self._typed(self._array(array, bounds), array)
+        return self.parts[array, bounds]
 
     def _root(self, root: t.Root) -> Value:
         emitter, axes = self.emitter, self._full_axes(root)
@@ -265,11 +269,11 @@ class Lowering:
         name, parameter, sharing = emitter.name(wanted), emitter.name("y"), self.sharing
         emitter.varying.add(parameter)
         self.stored = self.stored.new_child({unknown: Value(parameter, self._full_axes(unknown))})
-        self.sharing = sharing.copy()
+        self.sharing, parts, self.parts = sharing.copy(), self.parts, {}
         with emitter.local_steps() as body:
             self._lower_all([result], result.free_variables)
             code = self.whole(result).code
-        self.stored, self.sharing = self.stored.parents, sharing
+        self.stored, self.sharing, self.parts = self.stored.parents, sharing, parts
         emitter.append(Step(name, code, "function", parameter=parameter, body=body))
         return name
 

@@ -6,6 +6,7 @@ from itertools import permutations, product
 from math import factorial, prod
 from typing import NamedTuple
 
+from combdiff.blaserize import packing
 from combdiff.blaserize.emitter import Emitter
 from combdiff.blaserize.values import Axis, Value, einsum_code, length_of, size_of
 from combdiff.ir.symmetry import Move
@@ -56,15 +57,17 @@ def contracted(
         return _outer(emitter, left, right, order)
     big, small = (left, right) if left.size >= right.size else (right, left)
     free = {*big.axes}.difference(small.axes)
-    if emitter.is_numpy:
-        big = min(variants(big), key=lambda form: (_copies(form, free, summed, small), _differ(form, small)))
-        wanted = [axis for axis in big.axes if axis in summed]
-        small = min(variants(small), key=lambda x: (not _is_run(x.axes, wanted), _differ(x, big)))
+    big = min(variants(big), key=lambda form: (_copies(form, free, summed, small), _differ(form, small)))
+    wanted = [axis for axis in big.axes if axis in summed]
+    small = min(variants(small), key=lambda x: (not _is_run(x.axes, wanted), _differ(x, big)))
     if emitter.is_numpy and big.axes == small.axes and len(summed) == len(big.axes):
         return _inner_product(emitter, big, small)
     big, small, conj = emitter.agreeing(big, small)
     if emitter.is_numpy:
-        result = _matmul(emitter, big, small, summed, order)
+        result = packing.packed_product(emitter, big, small, summed) or _matmul(
+            emitter, big, small, summed, order
+        )
+        result = replace(result, symmetry=packing.inherited(result.axes, big, small))
     else:
         result = _einsum(emitter, big, small, [a for a in dict.fromkeys(big.axes + small.axes) if a in kept])
     return emitter.reduced(replace(result, conj=conj, scale=big.scale * small.scale), kept)
@@ -106,6 +109,12 @@ def _einsum(emitter: Emitter, big: Value, small: Value, axes: Sequence[Axis]) ->
     is_complex = big.is_complex or small.is_complex
     promoted = not emitter.is_numpy and big.is_complex != small.is_complex
     codes = [f"cast({x.code}, complex_)" if promoted and not x.is_complex else x.code for x in (big, small)]
+    in_step = [axis for axis in big.axes if axis in small.axes]
+    if emitter.is_numpy and len(in_step) == len(small.axes) and 2 * small.size < big.size > 1 << 14:
+        # The loop runs over the larger operand, and is much faster if both go the same way.
+        moved = emitter.transposed(small, in_step)
+        codes[1] = moved if moved == small.code else f"np.ascontiguousarray({moved})"
+        small = replace(small, axes=tuple(in_step))
     code = einsum_code([(codes[0], big.axes), (codes[1], small.axes)], axes)
     return emitter.emit(code, "einsum", axes, is_complex, flops=flops_of(big, small))
 

@@ -15,6 +15,7 @@ class Path(NamedTuple):
 
     pairs: tuple[tuple[int, int], ...]
     cost: int
+    written: int
 
 
 def best_path(operands: Sequence[Collection[L]], kept: Collection[L], sizes: Mapping[L, int]) -> Path:
@@ -33,7 +34,7 @@ def _search(inputs: tuple[frozenset[int], ...], output: frozenset[int], sizes: t
     if len(live) > 2:
         method = paths.optimal if len(live) <= 5 else paths.branch_2 if len(live) <= 8 else paths.greedy
         steps = method(live, output, dict(enumerate(sizes)))
-    pairs, cost = [], 0
+    pairs, cost, written = [], 0, 0
     for step in steps:
         places = sorted(step)
         while len(places) > 1:
@@ -42,6 +43,7 @@ def _search(inputs: tuple[frozenset[int], ...], output: frozenset[int], sizes: t
             live = [labels for n, labels in enumerate(live) if n not in (first, second)]
             live.append(joined & output.union(*live))
             cost += prod(sizes[label] for label in joined)
+            written += prod(sizes[label] for label in live[-1])
             pairs.append((first, second))
             places = [place - 2 for place in places[2:]] + [len(live) - 1]
-    return Path(tuple(pairs), cost)
+    return Path(tuple(pairs), cost, written)

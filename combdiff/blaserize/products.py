@@ -13,23 +13,17 @@ from combdiff.blaserize import matrices, pairs
 from combdiff.blaserize.paths import Path, best_path
 from combdiff.blaserize.regions import Region, bounds_of
 from combdiff.blaserize.sharing import part_of
+from combdiff.blaserize.sums import Term
 from combdiff.blaserize.values import Axis, Value, number_code, size_of
 from combdiff.ir import facts
-from combdiff.ir.indices import Index, IndexExpr
+from combdiff.ir.indices import Index, IndexExpr, Lookup
+from combdiff.ir.node import find
 from combdiff.ir.polynomial import Factor, Monomial, is_indicator
 from combdiff.ir.terms import Inverse
 from combdiff.simplify.deltas import solve_for
 
 if TYPE_CHECKING:
     from combdiff.blaserize.lowering import Lowering
-
-
-class Term(NamedTuple):
-    """A value that is to be added to a result at `places`, one for each of the result's axes."""
-
-    value: Value
-    places: tuple[IndexExpr, ...]
-    region: Region
 
 
 class Operand(NamedTuple):
@@ -63,8 +57,18 @@ def lower_monomial(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis])
     spanned = [axis for axis in axes if places[axis.label] is axis.label]
     dummies = [emitter.axis(dummy) for dummy in monomial.dummies]
     region = Region(emitter, lowering.stored, [*spanned, *dummies], conditions, lowering.requirements)
+    if not emitter.target.any_size and _is_empty(lowering, monomial, region, axes):
+        return Term(Value("0"), tuple(axis.label for axis in axes), Region(emitter, {}, axes, (), ()))
     product = _Product(lowering, region, monomial, region.axes_in(places.values())).value()
     return Term(product, tuple(places.values()), region)
+
+
+def _is_empty(lowering: Lowering, monomial: Monomial, region: Region, axes: Sequence[Axis]) -> bool:
+    """Nothing is left of it for these sizes, and there may be no element to clip its subscripts to."""
+    sizes = lowering.emitter.target.sizes
+    read = [lowering.value_of(f.tensor).size for f in monomial.factors if not isinstance(f.tensor, Inverse)]
+    tables = [d for c in region.unmet for entry in find([c], Lookup) for d in entry.table.domains]
+    return 0 in (size_of(axes), size_of(region.axes.values()), *read, *(sizes[domain] for domain in tables))
 
 
 class _Product:
@@ -120,7 +124,7 @@ class _Product:
         return replace(self.emitter.binary("/", top, bottom), conj=conj, scale=scale)
 
     def _read(self, factor: Factor) -> Value:
-        value = self.region.read(self.lowering.value_of(factor.tensor), factor.tensor, factor.args)
+        value = self.region.read(self.lowering.value_for(factor, self.region), factor.tensor, factor.args)
         if factor.power != 1:
             value = self._raised(self.emitter.numeric(value), factor)
         return value.conjugated() if factor.conj else value

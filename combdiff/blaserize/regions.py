@@ -4,8 +4,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from combdiff.blaserize.emitter import Emitter
-from combdiff.blaserize.values import Axis, Value, einsum_code, subscript_code, tuple_code
-from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, Lookup, Wrapped, condition, indices_in
+from combdiff.blaserize.values import Axis, Value, einsum_code, size_of, subscript_code, tuple_code
+from combdiff.ir.indices import (
+    Condition,
+    Extent,
+    Index,
+    IndexExpr,
+    Lookup,
+    Wrapped,
+    condition,
+    indices_in,
+    wrap,
+)
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY
 from combdiff.ir.terms import Tensor
@@ -110,7 +120,7 @@ class Region:
     def _positions(self, arg: IndexExpr, stored: Axis, axes: Sequence[Axis]) -> str:
         """Where a subscript falls in storage. A position that a mask will discard is clipped."""
         domain = stored.label.domain
-        value: IndexExpr = Wrapped(arg, domain) if domain.kind == "periodic" else arg
+        value = wrap(arg, domain) if domain.kind == "periodic" else arg
         code = self.integers(value - stored.first, axes)
         is_whole = domain.kind == "periodic" and stored.last - stored.first + 1 is domain.size
         if not is_whole and not all(self.proves(bound) for bound in bounds_of(stored, value)):
@@ -129,6 +139,8 @@ class Region:
         ]
         gathered = self.axes_in(arg for arg, found in zip(args, slices) if found is None)
         slices = [None if s is None or s[1] in gathered else s for s in slices]
+        # One order for all factors, so that their batch axes line up.
+        gathered.sort(key=lambda axis: (-axis.size, axis.label.order))
         code = subscript_code(stored.code, [":" if s is None else s[0] for s in slices])
         left = [(n, s) for n, s in enumerate(slices) if s is None or s[1] is not None]
         code = subscript_code(code, ["::-1" if s and s[2] else ":" for _, s in left])
@@ -164,6 +176,8 @@ class Region:
                 view, axes=tuple(axis._replace(length=str(n)) for n, axis in enumerate(view.axes))
             )
             code, skipped = emitter.transposed(numbered, [numbered.axes[n] for n in places + others]), 0
+            if emitter.is_numpy and others and code != view.code and 2 * view.size < size_of(axes):
+                code = f"np.ascontiguousarray({code})"
         if emitter.target.library == "dask":
             code = f"gather({code}, {skipped}, {tuple_code(positions)})"
         elif emitter.is_numpy and is_in_place and not view.is_strided:

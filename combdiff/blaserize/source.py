@@ -8,6 +8,7 @@ from combdiff.blaserize import kernels, special_functions
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.lowering import Lowering
 from combdiff.blaserize.plan import Plan, Step, names_in
+from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
 
 NUMPY_KERNELS = vars(kernels) | vars(special_functions)
@@ -17,8 +18,23 @@ _WORTH_FREEING = 1 << 16
 
 
 def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
-    lowering = Lowering(definition, target)
-    return lowering, lowering.plan()
+    """Under a memory limit it tries ever thinner slices, and refuses if none fit."""
+    limit = target.memory_limit
+    for budget in [0] if limit is None else [0, *(max(limit // share, 1) for share in (3, 8, 32))]:
+        lowering = Lowering(definition, target, budget)
+        plan = lowering.plan()
+        if limit is None or plan.peak_bytes <= limit:
+            return lowering, plan
+        culprit = max(
+            (s for s in plan.steps if not s.is_setup), key=lambda step: step.nbytes + step.scratch_bytes
+        )
+        if budget and (culprit.nbytes > limit or not target.sizes):
+            break
+    name = f"the intermediate `{culprit.comment}`" if culprit.comment else "the intermediate"
+    raise CombdiffError(
+        f"`{definition.name}` needs {plan.peak_bytes:,} bytes however it is sliced, and the memory limit is {limit:,}: "
+        f"{name} of shape {culprit.shape} takes {culprit.nbytes:,} (`{culprit.target} = {culprit.code}`)"
+    )
 
 
 def compiled(

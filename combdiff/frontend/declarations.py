@@ -6,16 +6,11 @@ from lark import Token
 
 from combdiff.errors import did_you_mean
 from combdiff.frontend.parser import Source, Syntax
-from combdiff.ir.indices import Domain, IndexExpr, Kind, combine, integer
+from combdiff.ir.indices import Domain, IndexExpr, Kind, combine, fixed_domain, integer
 from combdiff.ir.symmetry import Move, Symmetry, block_symmetry
 from combdiff.ir.terms import FunctionType, TensorType
 
 MOST_RANK = 32
-
-
-def fixed_domain(size: int) -> Domain:
-    """The domain that a literal size, as in `real[3]`, stands for."""
-    return Domain(str(size), "plain", integer(size))
 
 
 class Declarations:
@@ -161,5 +156,6 @@ class Declarations:
                     f"a symmetry cannot exchange axes over {domain.name} and {other.name}", place
                 )
             if slot < 0 and domain.kind == "plain":
-                message = f"an index over {domain.name} cannot be negated; declare `domain {domain.name} centered` or periodic"
+                fix = f"declare `domain {domain.name} centered` or periodic"
+                message = f"an index over {domain.name} cannot be negated; {fix}"
                 raise self.source.error(message, place)

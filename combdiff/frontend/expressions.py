@@ -220,6 +220,9 @@ class Elaborator:
 
     def _assume(self, *equations: Any) -> None:
         for equation in equations:
+            if self._is_about_sizes(equation):
+                self.scope.assumed_sizes.append(self.subscripts.comparison(*equation.children))
+                continue
             if equation.data != "comparison" or equation.children[1::2] != ["=="]:
                 raise self.source.error(
                     "`assume` takes equations, as in `assume U' @ U == eye(M);`", equation
@@ -236,6 +239,16 @@ class Elaborator:
                         build.elementwise(lambda _, b: b, left, right),
                     )
                 )
+
+    def _is_about_sizes(self, syntax: Any) -> bool:
+        """`assume N >= 3;` is checked at each call, and lets subscripts rely on it."""
+        parts = syntax.children
+        if syntax.data != "comparison" or len(parts) != 3 or parts[1] not in ("<", "<=", ">", ">="):
+            return False
+        if not all(self.subscripts.is_expression(side) for side in parts[::2]):
+            return False
+        values = [self.subscripts.expression(side) for side in parts[::2]]
+        return not any(value.free_indices or value.free_variables for value in values)
 
     def _function(self, _: Syntax, header: Syntax, body: Syntax) -> Value:
         parameters = self._parameters(header, placeholder)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
-from combdiff.ir.indices import NEVER, Condition, Domain, Index, fresh
+from combdiff.ir.indices import ALWAYS, NEVER, Condition, Domain, Index, fresh
 from combdiff.ir.ranges import implies
 
 UNDECIDED = Domain("?")
@@ -62,6 +62,7 @@ class Scope:
     def __init__(self) -> None:
         self.names: ChainMap[str, Any] = ChainMap()
         self.obligations: list[Obligation] = []
+        self.assumed_sizes: list[Condition] = []
         # The calls made so far, which bring their assumptions and requirements with them.
         self.inlined: list[Definition] = []
 
@@ -78,9 +79,9 @@ class Scope:
 
     def discharge(self) -> list[Condition]:
         """Raises for a subscript that can leave its domain. Returns what is left to check of the sizes."""
-        requirements = []
+        requirements = [c for c in self.assumed_sizes if c is not ALWAYS]
         for needed, given, error in self.obligations:
-            if not implies(given, needed):
+            if not implies((*given, *self.assumed_sizes), needed):
                 if needed.free_indices or needed.free_variables or needed is NEVER:
                     raise error
                 requirements.append(needed)

@@ -153,6 +153,11 @@ class Affine(IndexExpr):
         return combine(*fields)
 
 
+def fixed_domain(size: int) -> Domain:
+    """The domain that a literal size, as in `real[3]`, stands for."""
+    return Domain(str(size), "plain", integer(size))
+
+
 def fresh(domain: Domain, name: str = "") -> Index:
     return Index(name, domain, next(_serials))
 

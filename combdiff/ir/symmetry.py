@@ -151,6 +151,14 @@ class Symmetry(Node):
         products = [a.then(b) for a in swaps if change(a) is None for b in (*swaps, *self.cosets)]
         return generated_by(m for m in map(change, [*swaps, *self.cosets, *products]) if m is not None)
 
+    def transposed(self, order: Sequence[int]) -> Symmetry:
+        """The same group, for the tensor whose axis n is this one's axis `order[n]`."""
+        places = [order.index(axis) + 1 for axis in range(len(order))]
+        moves = (move._replace(slots=move.apply(places)) for move in self.generators)
+        return Symmetry(
+            tuple(move._replace(slots=tuple(move.slots[axis] for axis in order)) for move in moves)
+        )
+
     @cached_property
     def without_conjugation(self) -> Symmetry:
         """The same declarations read for a real tensor."""

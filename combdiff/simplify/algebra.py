@@ -340,7 +340,9 @@ def _reads_a_part(factor: Factor) -> bool:
         return False
     if isinstance(tensor.body, Position):
         return factor.args[0].terms != ((factor.args[0], 1),) and tensor.domains[0].kind != "periodic"
-    return len(factor.indices()) < tensor.rank
+    indices = factor.indices()
+    long = [sum(index.domain.fixed_size is None for index in group) for group in (indices, tensor.axes)]
+    return len(indices) < tensor.rank or (long[0] < long[1] and tensor.rank > 1)
 
 
 def _with_supports(monomial: Monomial) -> Monomial:

@@ -1,11 +1,24 @@
 """Lets each delta meet its sum, and tidies the conditions that remain."""
 
 from collections import defaultdict
+from itertools import permutations
 from typing import Any
 
-from combdiff.ir.indices import ALWAYS, NEVER, Condition, Index, IndexExpr, condition, wrap
+from combdiff.ir.indices import (
+    ALWAYS,
+    NEVER,
+    Condition,
+    Index,
+    IndexExpr,
+    condition,
+    fixed_domain,
+    fresh,
+    wrap,
+)
 from combdiff.ir.polynomial import Monomial, Polynomial
 from combdiff.ir.ranges import contradictory, without_implied
+
+_WIDEST_BAND = 64
 
 
 def solve_for(index: Index, equality: Condition) -> IndexExpr | None:
@@ -31,7 +44,7 @@ def resolve_conditions(monomial: Monomial) -> Monomial | None:
     """Returns None if the conditions cannot hold together."""
     if not monomial.conditions:
         return monomial
-    while (shorter := _eliminate_dummy(monomial)) is not None:
+    while (shorter := _eliminate_dummy(monomial) or _narrow_band(monomial)) is not None:
         monomial = shorter
     if NEVER in monomial.conditions:
         return None
@@ -49,13 +62,46 @@ def _eliminate_dummy(monomial: Monomial) -> Monomial | None:
             (atom, value)
             for atom, _ in equality.value.terms
             if isinstance(atom, Index) and atom in monomial.dummies
-            if (value := solve_for(atom, equality)) is not None
+            if (value := solve_for(atom, equality)) is not None and not _is_strided(value, monomial)
         ]
         if solutions:
             dummy, value = min(solutions, key=lambda solution: _reluctance(*solution))
             rest = monomial._replace(conditions=tuple(c for c in monomial.conditions if c is not equality))
             rest = rest.rewrite({dummy: value}, (d for d in monomial.dummies if d is not dummy))
             return rest._replace(conditions=rest.conditions + range_of(dummy, value))
+    return None
+
+
+def _is_strided(value: IndexExpr, monomial: Monomial) -> bool:
+    """To solve m == 2 * i + b for b would leave a sum over all i for each m. As it stands, it is a scatter."""
+    strided = (atom in monomial.dummies and abs(weight) > 1 for atom, weight in value.terms)
+    plain = all(index.domain.kind in ("plain", "centered") for index in value.free_indices)
+    return (
+        plain
+        and any(strided)
+        and any(isinstance(a, Index) and a not in monomial.dummies for a, _ in value.terms)
+    )
+
+
+def _narrow_band(monomial: Monomial) -> Monomial | None:
+    """A sum over j with i <= j <= i + 2 becomes one over three offsets from i."""
+    bounds = [c for c in monomial.conditions if c.relation == ">=" and len(c.free_indices) > 1]
+    for low, high in permutations(bounds, 2):
+        gap = low.value + high.value
+        if gap.terms or not 0 <= gap.constant < _WIDEST_BAND:
+            continue
+        for dummy in monomial.dummies:
+            if (
+                dummy.domain.kind == "plain"
+                and dummy.domain.fixed_size is None
+                and low.value.coefficient(dummy) == 1
+            ):
+                offset = fresh(fixed_domain(gap.constant + 1))
+                value = dummy - low.value + (offset if gap.constant else 0)
+                if dummy not in value.free_indices:
+                    dummies = [d for d in monomial.dummies if d is not dummy] + [offset] * bool(gap.constant)
+                    rest = monomial.rewrite({dummy: value}, dummies)
+                    return rest._replace(conditions=rest.conditions + range_of(dummy, value))
     return None
 
 

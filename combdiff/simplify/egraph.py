@@ -57,6 +57,14 @@ class EGraph:
         self._numbers: dict[Hashable, int] = {}
         self.subscripts: dict[int, IndexExpr] = {}
 
+    def __enter__(self) -> "EGraph":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The garbage collector might otherwise drop it on another thread, which egglog forbids."""
+        self._graph = None
+        self._constructors.clear()
+
     def run(self, commands: Iterable[str]) -> list[Any]:
         if self._graph is None:
             self._graph = _bindings().EGraph()

@@ -38,11 +38,13 @@ def simplify(definition: Definition, assume: bool = True, expanding: bool = Fals
         definition = replace(definition, assumptions=sides)
     for _ in range(budgets.PASSES):
         normaliser = Normaliser(definition.outputs, definition.labels, expanding)
-        for left, right in definition.assumptions if assume else ():
-            normaliser.assume(left, right)
-        outputs = tuple(normaliser.output(output) for output in definition.outputs)
+        with normaliser.algebra.egraph:
+            for left, right in definition.assumptions if assume else ():
+                normaliser.assume(left, right)
+            outputs = tuple(normaliser.output(output) for output in definition.outputs)
+            labels = normaliser.labels_in(outputs)
         settled = outputs == definition.outputs or expanding or not _has_needless_intermediate(outputs)
-        definition = replace(definition.with_outputs(outputs), labels=normaliser.labels_in(outputs))
+        definition = replace(definition.with_outputs(outputs), labels=labels)
         if settled:
             break
     return definition
