@@ -9,7 +9,7 @@ import numpy as np
 
 from combdiff.integrals.molecules import Basis, Integers, Reals
 from combdiff.integrals.pairs import Pairs
-from combdiff.integrals.pieces import coulomb_kernel, orders_up_to
+from combdiff.integrals.pieces import orders_up_to, radial_kernel, slope_kernel
 
 
 class Distributions(NamedTuple):
@@ -46,19 +46,36 @@ def of_nuclei(basis: Basis, atoms: Sequence[int]) -> Distributions:
 def interaction(kind: str, bra: Distributions, ket: Distributions) -> Reals:
     """By the bra's functions and directions, and then by the ket's."""
     (m, *bra_shape, bra_orders), (n, *ket_shape, ket_orders) = bra.coefficients.shape, ket.coefficients.shape
-    apart = np.empty((3, n, m))
+    apart: Reals = np.empty((3, n, m))
     for x in range(3):
         apart[x] = bra.anchors[:, x] - ket.anchors[:, x, None]
         apart[x] += bra.shifts[:, x] - ket.shifts[:, x, None]
-    kernel = coulomb_kernel(kind, bra.degree + ket.degree)
-    derivatives = kernel(np.tile(bra.exponents, n), np.repeat(ket.exponents, m), apart.reshape(3, -1).T)
+    degree = bra.degree + ket.degree
+    apart = apart.reshape(3, -1)
+    radial = radial_kernel(kind, degree)(np.tile(bra.exponents, n), np.repeat(ket.exponents, m), apart.T)
     places, signs = _added_orders(ket.degree, bra.degree)
-    values = np.reshape(derivatives, (len(derivatives), n, m)).transpose(1, 0, 2).take(places, axis=1)
+    values = _derivatives(np.array(radial), apart).reshape(-1, n, m).transpose(1, 0, 2).take(places, axis=1)
     values = (ket.coefficients * signs).reshape(n, -1, ket_orders) @ values.reshape(n, ket_orders, -1)
     values = ket.contracted(values.reshape(n, *ket_shape, bra_orders, m))
     half = np.ascontiguousarray(values.reshape(-1, bra_orders, m).T)
     full = bra.coefficients.reshape(m, -1, bra_orders) @ half
     return bra.contracted(full.reshape(m, *bra_shape, *values.shape[:2]))
+
+
+def _derivatives(radial: Reals, apart: Reals) -> Reals:
+    """For `orders_up_to` the highest radial one: along z, then y, then x."""
+    (x, y, z), count = apart, len(radial)
+    along_z = [_slope(v, z, radial) for v in range(count)]
+    # By total order in y and z, and then by radial order and order in z.
+    in_plane = [np.stack([_slope(w - v, y, along_z[v]) for v in range(w + 1)], axis=1) for w in range(count)]
+    orders = [(total - w, w) for total in range(count) for w in range(total + 1)]
+    return np.vstack([slope_kernel(t)(x, *in_plane[w][: t + 1]) if t else in_plane[w][0] for t, w in orders])
+
+
+def _slope(order: int, coordinate: Reals, radial: Reals) -> Reals:
+    """From the radial derivatives of a function, those of its derivative along an axis."""
+    windows = (radial[n : n + len(radial) - order] for n in range(order + 1))
+    return slope_kernel(order)(coordinate, *windows) if order else radial
 
 
 @cache

@@ -66,7 +66,7 @@ class Elimination:
         return shortened(laurent.total(*left), self.exchanges)
 
     def _solve(self) -> None:
-        """Takes the simplest rule first: a bracket must become one auxiliary function if it is to divide."""
+        """Constants go first, then the simplest rule: a bracket must become one auxiliary function if it is to divide."""
         waiting = self.symbols.relations
         while waiting:
             waiting[:] = [relation for relation in map(self.reduced, waiting) if relation]
@@ -84,9 +84,8 @@ class Elimination:
 
     def _solutions(self, relation: Laurent) -> Iterator[tuple[tuple[int, ...], Rule]]:
         relation = shortened(relation, self.exchanges) if len(relation) > 3 else relation
-        for symbol in (
-            (self.foreign(relation) or laurent.symbols_in(relation)) - self._rules.keys() - self.kept
-        ):
+        foreign = self.foreign(relation)
+        for symbol in (foreign or laurent.symbols_in(relation)) - self._rules.keys() - self.kept:
             parts = laurent.by_power(relation, symbol)
             top, degree = max(parts), max(parts) - min(parts)
             if degree and len(parts[top]) == 1:
@@ -94,5 +93,13 @@ class Elimination:
                 leading += laurent.product(symbol, top)
                 rest = {packed: c for packed, c in relation.items() if packed != leading}
                 value = laurent.scaled(rest, -1 / scale, laurent.product(symbol, degree) - leading)
-                divides = bool(laurent.powers(leading).keys() - {symbol})
-                yield (degree, len(value) > 1, divides, -symbol), Rule(symbol, degree, value)
+                divisors = laurent.powers(leading).keys() - {symbol}
+                rank = (
+                    bool(foreign),
+                    degree,
+                    bool(divisors & foreign),
+                    len(value) > 1,
+                    bool(divisors),
+                    -symbol,
+                )
+                yield rank, Rule(symbol, degree, value)

@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from importlib.resources import files
+from itertools import zip_longest
 from numbers import Integral
 
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.functions import Function
 from combdiff.integrals.multinomials import Auxiliaries, Multinomial
 from combdiff.program import Program, loads
+from combdiff.progress import Progress
 
 _ORBITALS = (("alpha", "A"), ("beta", "B"), ("gamma", "C"), ("delta", "D"))
 # The number of orbitals, the auxiliary functions, and the s-type formula.
@@ -73,14 +75,19 @@ def raised(
 
 @lru_cache(maxsize=256)
 def _derived(kind: str, orbitals: tuple[tuple[int, ...], ...], shorten: bool) -> Multinomial:
-    integral = start(*_KINDS[kind][1:])
+    integral, progress = start(*_KINDS[kind][1:]), Progress(f"deriving the {kind} formula")
     for (exponent, centre), powers in zip(_ORBITALS, orbitals):
         for axis in range(3):
             integral = raised(integral, exponent, f"{centre}[{axis}]", powers[axis], shorten)
-    for (exponent, _), powers in zip(_ORBITALS, orbitals):
-        for _ in range(powers[3]):
-            integral = -integral.derivative(exponent)
+            progress(f"{len(integral)} terms so far")
+    # The two orbitals of an electron are raised together, since identities join what their symmetry relates.
+    radial = [[exponent] * powers[3] for (exponent, _), powers in zip(_ORBITALS, orbitals)]
+    for first, second in zip(radial[::2], radial[1::2]):
+        for both in zip_longest(first, second):
+            exponents = [exponent for exponent in both if exponent]
+            integral = (-1) ** len(exponents) * integral.derivative(*exponents)
             integral = integral.shortened() if shorten else integral
+            progress(f"{len(integral)} terms so far")
     return integral
 
 

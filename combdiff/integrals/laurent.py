@@ -13,24 +13,24 @@ from combdiff.errors import CombdiffError
 Product: TypeAlias = int
 Laurent: TypeAlias = Mapping[Product, Fraction]
 
-_WIDTH = 40
-_HALF = 1 << (_WIDTH - 1)
+# Not a power of two, since Python would then hash many products alike.
+_BASE = 1_000_000_007
 _HIGHEST_POWER = 10_000
 
 
+@lru_cache(maxsize=1 << 12)
 def product(symbol: int, power: int = 1) -> Product:
-    return power << (_WIDTH * symbol)
+    return power * int(_BASE**symbol)
 
 
 @lru_cache(maxsize=1 << 16)
 def powers(packed: Product) -> Mapping[int, int]:
     """The powers that are not zero, by symbol."""
-    found = {}
+    digits = []
     while packed:
-        symbol = ((packed & -packed).bit_length() - 1) // _WIDTH
-        found[symbol] = power = ((packed >> (_WIDTH * symbol)) + _HALF) % (2 * _HALF) - _HALF
-        packed -= product(symbol, power)
-    return found
+        packed, digit = divmod(packed + _BASE // 2, _BASE)
+        digits.append(digit - _BASE // 2)
+    return {symbol: power for symbol, power in enumerate(digits) if power}
 
 
 def constant(value: int | Fraction) -> Laurent:

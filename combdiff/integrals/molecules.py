@@ -53,7 +53,8 @@ class Basis:
 
     def __init__(self, molecule: Any) -> None:
         is_plain = isinstance(molecule, Molecule)
-        charges, positions, shells, self.cartesian = molecule if is_plain else _from_pyscf(molecule)
+        charges, positions, shells, cartesian = molecule if is_plain else _from_pyscf(molecule)
+        self.cartesian = bool(cartesian)
         self.charges, self.positions = reals(charges, "`charges`"), reals(positions, "`positions`")
         if self.charges.ndim != 1 or self.positions.shape != (len(self.charges), 3):
             raise CombdiffError(
@@ -92,7 +93,7 @@ class Basis:
             if squares.min() <= 0:
                 raise CombdiffError(f"a contraction of {what} is zero, and cannot be normalised")
             weights = weights / np.sqrt(squares)[:, None]
-        count = len(weights) * len(angular_parts(int(l), bool(self.cartesian)))
+        count = len(weights) * len(angular_parts(int(l), self.cartesian))
         self.size += count
         return Group(
             atom,

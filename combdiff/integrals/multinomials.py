@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from combdiff.functions import Function
 from combdiff.integrals import laurent
 from combdiff.integrals.elimination import Elimination
 from combdiff.integrals.laurent import Laurent
-from combdiff.integrals.nesting import Nesting
+from combdiff.integrals.nesting import nested_term
 from combdiff.integrals.shortening import shortened
 from combdiff.integrals.symbols import Symbols, element_name, positions
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, unused_name
-from combdiff.ir.indices import Domain, fresh, fresh_axes
+from combdiff.ir.indices import Domain, Index, fresh, fresh_axes
 from combdiff.ir.primitives import apply
 
 
@@ -58,10 +59,10 @@ class Auxiliaries:
                 self._declare(element_name(output.name, position), output[position], value)
         self._own = dict(self._declared)
         self._ladders = [
-            (output.name, value.body.args[1], {int(order)})
+            (output.name, array.body.args[1], {int(order)})
             for output in definition.outputs
-            if isinstance(output, t.Named) and isinstance(value := output.value, t.Array) and not value.rank
-            if isinstance(value.body, t.Apply) and (order := _boys_order(value.body)) is not None
+            if isinstance(output, t.Named) and isinstance(array := output.value, t.Array) and not array.rank
+            if isinstance(array.body, t.Apply) and (order := _boys_order(array.body)) is not None
         ]
 
     @property
@@ -90,6 +91,7 @@ class Auxiliaries:
 
     def table(self, variable: str) -> dict[str, Multinomial]:
         """The derivatives that are not zero, with respect to a parameter or an element such as "A[0]"."""
+        self._check(variable)
         slopes = {name: self._slope(symbol, variable) for name, symbol in self._own.items()}
         return {
             name: self._closed(slope, f"the derivative of `{name}` with respect to `{variable}`")
@@ -117,10 +119,14 @@ class Auxiliaries:
                     self._declare(name, term[()], *self._symbols.read(term))
         return self._symbols.read(tensor)
 
+    def _check(self, variable: str) -> None:
+        if not isinstance(variable, str) or variable not in self._variables:
+            known = ", ".join(self._variables)
+            raise CombdiffError(
+                f"`{variable}` is not a variable of the auxiliary functions; they are {known}"
+            )
+
     def _slope(self, symbol: int, variable: str) -> Laurent:
-        if variable not in self._variables:
-            hint = did_you_mean(str(variable), self._variables) or f"; they are {', '.join(self._variables)}"
-            raise CombdiffError(f"`{variable}` is not a variable of the auxiliary functions{hint}")
         parameter, number = self._variables[variable]
         term = self._symbols.terms[symbol]
         if parameter not in term.free_variables:
@@ -137,6 +143,7 @@ class Auxiliaries:
     def _derivative(self, polynomial: Laurent, variables: Sequence[str]) -> Multinomial:
         """Only the result has to be closed: αβ and α + β suffice for ∂²/∂α∂β, though not for ∂/∂α."""
         for variable in variables:
+            self._check(variable)
             polynomial = laurent.with_slopes(polynomial, partial(self._slope, variable=variable))
         if self._elimination.foreign(polynomial):
             polynomial = self._elimination.expressed(polynomial)
@@ -160,6 +167,7 @@ class Multinomial:
     def __init__(self, auxiliaries: Auxiliaries, polynomial: Laurent) -> None:
         self.auxiliaries = auxiliaries
         self._polynomial = auxiliaries._elimination.reduced(polynomial)
+        self._factors: dict[bool, Function] = {}
 
     @property
     def terms(self) -> list[tuple[Fraction, dict[str, int]]]:
@@ -195,24 +203,20 @@ class Multinomial:
 
         It takes the arguments of `function`, batched or not.
         """
-        first = self.auxiliaries._parameters[:1]
-        batched = any(np.ndim(value) > parameter.rank for parameter, value in zip(first, args))
-        terms = np.array((self._batched_terms if batched else self._plain_terms)(*args))
-        sums = np.abs(np.cumsum(terms, axis=0))
-        largest = np.maximum(np.abs(terms), sums).max(axis=0)
+        batched = any(np.ndim(value) > p.rank for p, value in zip(self.auxiliaries._parameters, args))
+        if batched not in self._factors:
+            used = [self._like(laurent.single(s)) for s in sorted(laurent.symbols_in(self._polynomial))]
+            self._factors[batched] = Function(nested("digits_lost", [self * 0, *used], batched))
+        total, *factors = self._factors[batched](*args)
+        values, largest = dict(zip(sorted(laurent.symbols_in(self._polynomial)), factors)), total
+        for packed, coefficient in sorted(self._polynomial.items()):
+            term = float(coefficient) * prod(
+                values[s] ** power for s, power in laurent.powers(packed).items()
+            )
+            total = total + term
+            largest = np.maximum(largest, np.maximum(abs(term), abs(total)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(largest == 0, 0.0, np.log10(largest / sums[-1]))[()]
-
-    @cached_property
-    def _plain_terms(self) -> Function:
-        return Function(nested("terms", self._summands(), False))
-
-    @cached_property
-    def _batched_terms(self) -> Function:
-        return Function(nested("terms", self._summands(), True))
-
-    def _summands(self) -> list[Multinomial]:
-        return [self._like({packed: c}) for packed, c in sorted(self._polynomial.items())] or [self]
+            return np.where(largest == 0, 0.0, np.log10(largest / abs(total)))[()]
 
     def _like(self, polynomial: Laurent) -> Multinomial:
         return Multinomial(self.auxiliaries, polynomial)
@@ -261,23 +265,21 @@ class Multinomial:
         return self.auxiliaries._symbols.text(self._polynomial)
 
 
-def nested(
-    name: str, parts: Sequence[Multinomial], batched: bool, outermost: Sequence[str] = ()
-) -> Definition:
+def nested(name: str, parts: Sequence[Multinomial], batched: bool) -> Definition:
     """A definition with a result for each multinomial. It mentions only the auxiliary functions that they use."""
-    auxiliaries = parts[0].auxiliaries
-    parameters, symbols = auxiliaries._parameters, auxiliaries._symbols.terms
-    taken = [each.name for each in (*parameters, *node.find([*parameters, *symbols], Domain))]
-    batch = (fresh(Domain(unused_name("N", taken))),) if batched else ()
+    parameters, symbols = parts[0].auxiliaries._parameters, parts[0].auxiliaries._symbols.terms
+    batch: tuple[Index, ...] = ()
     if batched:
-        stacked = [t.Variable(p.name, t.TensorType((batch[0].domain, *p.domains))) for p in parameters]
+        taken = [p.name for p in parameters] + [d.name for d in node.find([*parameters, *symbols], Domain)]
+        domain = Domain(unused_name("N", taken))
+        batch = (fresh(domain),)
+        stacked = tuple(t.Variable(p.name, t.TensorType((domain, *p.domains))) for p in parameters)
         rows = {
             p: t.Array(axes := fresh_axes(p.domains), x[(*batch, *axes)]) for p, x in zip(parameters, stacked)
         }
-        parameters, symbols = tuple(stacked), node.replace(symbols, rows)
-    nesting = Nesting(symbols, [auxiliaries._declared[each] for each in outermost])
+        parameters, symbols = stacked, node.replace(symbols, rows)
     return Definition(
-        name, parameters, tuple(t.Array(batch, nesting.term(part._polynomial)) for part in parts)
+        name, parameters, tuple(t.Array(batch, nested_term(p._polynomial, symbols)) for p in parts)
     )
 
 

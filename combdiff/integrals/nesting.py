@@ -11,27 +11,19 @@ from combdiff.ir import build
 from combdiff.ir import terms as t
 
 
-class Nesting:
+def nested_term(polynomial: Laurent, symbols: Sequence[t.Scalar]) -> t.Scalar:
     """Brackets that differ only by a factor are one term, and so are computed once, across polynomials too."""
-
-    def __init__(self, symbols: Sequence[t.Scalar], outermost: Sequence[int] = ()) -> None:
-        self._symbols, self._outermost = symbols, outermost
-
-    def term(self, polynomial: Laurent) -> t.Scalar:
-        if not polynomial:
-            return t.ZERO
-        common, scale = _common_product(polynomial), _content(polynomial)
-        factors = [t.Const(scale), *(self._symbols[s] ** n for s, n in laurent.powers(common).items())]
-        if len(polynomial) > 1:
-            factors.append(self._bracket(laurent.scaled(polynomial, 1 / scale, -common)))
-        return build.multiply(factors)
-
-    def _bracket(self, polynomial: Laurent) -> t.Scalar:
-        counts = Counter(symbol for packed in polynomial for symbol in laurent.powers(packed))
-        commonest = max(sorted(counts), key=counts.__getitem__)
-        symbol = next((symbol for symbol in self._outermost if symbol in counts), commonest)
-        lowest = laurent.by_power(polynomial, symbol)[0]
-        return build.scalar(self.term(lowest) + self.term(laurent.difference(polynomial, lowest)))[()]
+    if not polynomial:
+        return t.ZERO
+    common, scale = _common_product(polynomial), _content(polynomial)
+    factors = [t.Const(scale), *(symbols[s] ** n for s, n in laurent.powers(common).items())]
+    if len(polynomial) > 1:
+        bracket = laurent.scaled(polynomial, 1 / scale, -common)
+        counts = Counter(symbol for packed in bracket for symbol in laurent.powers(packed))
+        without = laurent.by_power(bracket, max(sorted(counts), key=counts.__getitem__))[0]
+        parts = nested_term(without, symbols) + nested_term(laurent.difference(bracket, without), symbols)
+        factors.append(build.scalar(parts)[()])
+    return build.multiply(factors)
 
 
 def _common_product(polynomial: Laurent) -> Product:

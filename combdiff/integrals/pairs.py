@@ -38,7 +38,7 @@ class Pairs:
     """Each pair of basis functions `larger` >= `smaller` appears once."""
 
     def __init__(self, basis: Basis, members: Sequence[tuple[Group, Group]]) -> None:
-        self._cartesian = bool(basis.cartesian)
+        self._cartesian = basis.cartesian
         self._momenta = members[0][0].l, members[0][1].l
         counts = [len(a.exponents) * len(b.exponents) for a, b in members]
         self._atoms = np.repeat([[a.atom, b.atom] for a, b in members], counts, axis=0).T
@@ -88,8 +88,8 @@ class Pairs:
                     value = value * table[np.ix_(left[x], right[x], orders[x]) + (x,)]
                 result[:, :, number] += value
         angular = np.kron(*(angular_parts(l, self._cartesian) for l in self._momenta))
-        result = (angular @ result.reshape(angular.shape[1], -1)).reshape(-1, *result.shape[2:])
-        return np.ascontiguousarray(np.moveaxis(result, -1, 0))
+        transformed = (angular @ result.reshape(angular.shape[1], -1)).reshape(-1, *result.shape[2:])
+        return np.ascontiguousarray(np.moveaxis(transformed, -1, 0))
 
     def contracted(self, values: Reals) -> Reals:
         """From axes of primitive pairs and of components, to one of pairs of functions."""

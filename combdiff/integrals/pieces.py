@@ -2,6 +2,7 @@
 
 A Coulomb integral over s orbitals is their `decay` times a function G of the centre P of their product.
 Raising the orbitals therefore gives a sum of derivatives of G, whose coefficients factorise by Cartesian axis.
+G depends on a distance R alone, so its derivatives too are taken one axis at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +12,10 @@ from typing import Any, Literal, TypeAlias
 from combdiff.functions import Function
 from combdiff.integrals.formulas import auxiliaries, program, raised, start
 from combdiff.integrals.multinomials import Multinomial, nested
+from combdiff.ir.build import add
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Domain, fresh_axes
+from combdiff.ir.terms import Array, TensorType, Variable
 
 Kernel: TypeAlias = Callable[..., Any]
 Powers: TypeAlias = tuple[int, int, int]
@@ -46,9 +51,25 @@ def axis_kernel(operator: Operator, i: int, j: int, by_a: int, by_b: int) -> Ker
 
 
 @cache
-def coulomb_kernel(kind: str, degree: int) -> Kernel:
-    """The derivatives of G for `orders_up_to(degree)`. With the axes outermost, they share their brackets."""
-    return _compiled([_coulomb(kind, orders) for orders in orders_up_to(degree)], ["R[0]", "R[1]", "R[2]"])
+def radial_kernel(kind: str, degree: int) -> Kernel:
+    """G and its derivatives with respect to R²/2, which are what multiplies x^n in the nth one along x."""
+    integral, parts = start(*_COULOMB[kind]), []
+    for order in range(degree + 1):
+        integral = integral.derivative("R[0]") if order else integral
+        parts.append(integral.coefficient("R[0]", order))
+    return _compiled(parts)
+
+
+@cache
+def slope_kernel(order: int) -> Kernel:
+    """This derivative along x of several functions of R²/2, from x and their derivatives up to this order."""
+    # W = exp(k x²/2) stands for any of them: the power of k counts how often it has been differentiated.
+    slope = auxiliaries("radial_function")["W"].derivative(*["x"] * order).coefficient("W", 1)
+    weights = nested("weights", [slope.coefficient("k", n) for n in range(order + 1)], batched=True)
+    axes = row, column = fresh_axes([Domain("M"), *weights.outputs[0].domains])
+    given = [Variable(f"g{n}", TensorType((row.domain, column.domain))) for n in range(order + 1)]
+    total = add(weight[column] * g[axes] for weight, g in zip(weights.outputs, given))
+    return _stand_alone(Function(Definition("slope", (weights.parameter("x"), *given), Array(axes, total))))
 
 
 @cache
@@ -70,16 +91,8 @@ def _on_axis(operator: Operator, i: int, j: int) -> Multinomial:
     return start("one_axis", f"{operator}_on_axis")
 
 
-@cache
-def _coulomb(kind: str, orders: Powers) -> Multinomial:
-    for axis, order in enumerate(orders):
-        if order:
-            return _coulomb(kind, (*orders[:axis], order - 1, *orders[axis + 1 :])).derivative(f"R[{axis}]")
-    return start(*_COULOMB[kind])
-
-
-def _compiled(parts: Sequence[Multinomial], outermost: Sequence[str] = ()) -> Kernel:
-    return _stand_alone(Function(nested("piece", parts, True, outermost)))
+def _compiled(parts: Sequence[Multinomial]) -> Kernel:
+    return _stand_alone(Function(nested("piece", parts, batched=True)))
 
 
 def _stand_alone(function: Function) -> Kernel:

@@ -10,6 +10,10 @@ from combdiff.integrals.laurent import Laurent, Product, powers
 
 # An identity solved for one of its terms and divided by it: any term equals itself times this sum.
 Exchange: TypeAlias = tuple[tuple[Product, Fraction], ...]
+Terms: TypeAlias = dict[Product, Fraction]
+
+# Looking two exchanges ahead is too slow for more terms than this.
+_MOST_SEARCHED = 600
 
 
 def exchanges(identities: Iterable[Laurent]) -> list[Exchange]:
@@ -48,7 +52,7 @@ def shortened(polynomial: Laurent, known: Sequence[Exchange]) -> Laurent:
     terms = dict(polynomial)
     present = laurent.symbols_in(polynomial)
     usable = [e for e in known if any(present.intersection(powers(shift)) for shift, _ in e)]
-    while any(_improved(terms, usable, least) for least in (2, 1)):
+    while _improved(terms, usable, 2) or _improved(terms, usable, 1) or _sidestepped(terms, usable):
         pass
     return terms
 
@@ -66,24 +70,54 @@ def compacted(polynomial: Laurent, known: Sequence[Exchange]) -> Laurent:
     return laurent.collected(compact(*term) for term in polynomial.items())
 
 
-def _improved(terms: dict[Product, Fraction], known: Sequence[Exchange], least: int) -> bool:
+def _improved(terms: Terms, known: Sequence[Exchange], least: int) -> bool:
     before = len(terms)
     for exchange in known:
-        for own in list(terms):
-            if own in terms and _gain(terms, own, exchange, least) >= least:
-                coefficient = terms.pop(own)
-                for shift, scale in exchange:
-                    if changed := terms.pop(own + shift, 0) + coefficient * scale:
-                        terms[own + shift] = changed
+        for own in _candidates(terms, exchange):
+            if _gains(terms, own, exchange, least):
+                _exchange(terms, own, exchange)
     return len(terms) < before
 
 
-def _gain(terms: Laurent, own: Product, exchange: Exchange, least: int) -> int:
-    """How many terms fewer there are after the exchange, or 0 if it cannot be `least`."""
+def _sidestepped(terms: Terms, known: Sequence[Exchange]) -> bool:
+    """Makes the exchanges that gain nothing themselves, but open the way to one that does."""
+    before = len(terms)
+    for exchange in known if before <= _MOST_SEARCHED else ():
+        for own in _candidates(terms, exchange):
+            if _gains(terms, own, exchange, 0):
+                touched = [own + shift for shift, _ in exchange]
+                saved = {each: terms[each] for each in [own, *touched] if each in terms}
+                _exchange(terms, own, exchange)
+                following = next(((t, e) for t in touched for e in known if _gains(terms, t, e, 1)), None)
+                if following:
+                    _exchange(terms, *following)
+                else:
+                    for each in touched:
+                        terms.pop(each, None)
+                    terms.update(saved)
+    return len(terms) < before
+
+
+def _candidates(terms: Terms, exchange: Exchange) -> list[Product]:
+    """The terms that this exchange would add to another term."""
+    return list({own: None for shift, _ in exchange for own in terms if own + shift in terms})
+
+
+def _exchange(terms: Terms, own: Product, exchange: Exchange) -> None:
+    coefficient = terms.pop(own)
+    for shift, scale in exchange:
+        if changed := terms.pop(own + shift, 0) + coefficient * scale:
+            terms[own + shift] = changed
+
+
+def _gains(terms: Terms, own: Product, exchange: Exchange, least: int) -> bool:
+    """Whether there are at least so many terms fewer after the exchange."""
     new = [own + shift for shift, _ in exchange if own + shift not in terms]
-    if 1 + len(exchange) - 2 * len(new) < least or any(_divisors(each) - _divisors(own) for each in new):
-        return 0
-    return 1 - len(new) + sum(terms.get(own + shift) == -terms[own] * scale for shift, scale in exchange)
+    if own not in terms or 1 + len(exchange) - 2 * len(new) < least:
+        return False
+    met = ((terms[own + shift], scale) for shift, scale in exchange if own + shift in terms)
+    cancelled = sum(other == -terms[own] * scale for other, scale in met)
+    return 1 + cancelled - len(new) >= least and all(_divisors(each) <= _divisors(own) for each in new)
 
 
 def _divisors(packed: Product) -> set[int]:

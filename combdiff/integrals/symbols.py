@@ -151,10 +151,10 @@ class Symbols:
             return self._scalar(tensor.value[args], {})
         if isinstance(tensor, t.Array):
             return self._scalar(tensor.body, index_values(tensor.axes, args))
-        if isinstance(tensor, t.Variable | t.Constant | t.Data) and not any(arg.terms for arg in args):
-            if not tensor.is_complex and not tensor.symmetry:
-                position = tuple(arg.constant for arg in args)
-                return self._atom(tensor[args], element_name(tensor.name, position), tensor[args])
+        is_plain = not (tensor.is_complex or tensor.symmetry or any(arg.terms for arg in args))
+        if isinstance(tensor, t.Variable | t.Constant | t.Data) and is_plain:
+            position = tuple(arg.constant for arg in args)
+            return self._atom(tensor[args], element_name(tensor.name, position), tensor[args])
         raise CombdiffError(
             "multinomials are made of arithmetic, sums and elementwise functions of real parameters "
             "without declared symmetry; they take no matrix function, root, table or unknown function"

@@ -98,7 +98,7 @@ _ROWS = [
               parity=-1, at_zero=0, real_valued=True, expansion=lambda z: (z + z.conj()) / 2),
     Primitive("im", "np.imag({0})", r"\operatorname{{Im}}\left({0}\right)", (lambda z: -_I / 2,), lambda z: _I / 2,
               parity=-1, at_zero=0, real_valued=True, expansion=lambda z: _I * (z.conj() - z) / 2),
-    Primitive("power", "{0} ** {1}", r"\left({0}\right)^{{{1}}}",
+    Primitive("power", "np.pow({0}, {1})", r"\left({0}\right)^{{{1}}}",
               (lambda x, y: nonzero(y) * y * power(x, y - 1), lambda x, y: nonzero(x) * power(x, y) * log(x)),
               singular=True, branch_cut=True),
     Primitive("boys", "boys({0}, {1})", r"F_{{{0}}}\left({1}\right)", (None, lambda n, x: -apply("boys", n + 1, x)),
