@@ -33,7 +33,8 @@ class Head(NamedTuple):
             letter = printer.symbols[self.variables[0].name].tex
             return element(Symbol(_operated(rf"\nabla_{{{letter}}}", self.subject), True), axes)
         mark = "*" * self.is_complex_gradient
-        d, below = r"\delta" if is_functional else r"\partial", []
+        d = r"\delta" if is_functional else r"\partial"
+        below: list[str] = []
         for variable in self.variables:
             base = printer.symbols[printer.names.of[variable]]
             is_row = bool(below) and not axes and all(x.rank == 1 for x in self.variables)

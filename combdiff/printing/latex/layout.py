@@ -15,6 +15,7 @@ _USUAL_WIDTH = 30.0
 _FULL_WIDTH = 32.0
 _WIDEST_LEFT = 9.0
 _INDENT = 1.3
+_SHORT = 7.0  # a bracket that is never broken
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.", re.DOTALL)
 _NEEDLESS_SPACE = re.compile(r"(?<=[vV]ert) (?![a-zA-Z+-])")
@@ -159,8 +160,10 @@ class _Reader:
         self.tokens.pop()
         closing = self.tokens.pop()
         height = _FLAT if style == _SCRIPT else max((piece.height for piece in inside), default=_FLAT)
+        is_short = _width(inside) < _SHORT
         for piece in inside:
             piece.depth += 1
+            piece.head = "~" if is_short and piece.head == " " else piece.head
         size, width = _SIZES[height], 0.4 + 0.12 * height + 0.15 * (opening == r"\|")
         if opening in _BARS:
             opening, closing = rf"\l{_BARS[opening]} ", rf"\r{_BARS[closing]} "

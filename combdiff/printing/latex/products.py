@@ -33,7 +33,8 @@ def juxtaposed(factors: Sequence[str]) -> str:
         has_word = any(
             x.startswith((r"\mathrm", r"\mathtt", r"{\langle", r"\left[")) for x in (before, factor)
         )
-        tex += (r" \cdot " if factor[0].isdigit() else r"\, " if has_word else " ") + factor
+        is_number = factor[0].isdigit() or (factor.startswith(r"\mathbf{1}") and before[-1].isdigit())
+        tex += (r" \cdot " if is_number else r"\, " if has_word else " ") + factor
     return tex
 
 
