@@ -4,6 +4,7 @@ import resource
 import sys
 import tempfile
 import time
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -26,12 +27,26 @@ def write_tensor(path, factors):
     """J is a short sum of products of Hermitian matrices, so its gradient is known without reading it."""
     stored = zarr.create_array(path, shape=(N,) * 4, chunks=(BLOCK,) * 4, dtype=complex, compressors=None)
     lazy = da.from_array(factors, (RANK, BLOCK, BLOCK))
-    da.tensordot(lazy, lazy, (0, 0)).store(stored, lock=False)
+    da.blockwise(
+        partial(np.tensordot, axes=(0, 0)),
+        "pqrs",
+        lazy,
+        "apq",
+        lazy,
+        "ars",
+        concatenate=True,
+        dtype=complex,
+        align_arrays=False,
+    ).store(stored, lock=False)
 
 
 def by_hand(C, J):
     density = da.from_array(C.conj() @ C.T, BLOCK)
     return 4 * da.tensordot(J, density, 2) @ C
+
+
+def cpu_seconds(client):
+    return time.process_time() + sum(client.run(time.process_time).values())
 
 
 def peak_bytes():
@@ -58,19 +73,20 @@ def main():
         J = da.from_zarr(directory)
         contenders = {"combdiff": cd.loads(PROGRAM).energy.grad("C"), "Dask by hand": by_hand}
         seconds, errors = {name: [] for name in contenders}, {}
-        for _ in range(3):
+        for _ in range(2):
             for name, gradient in contenders.items():
-                start = time.perf_counter()
+                start = np.array([time.perf_counter(), cpu_seconds(client)])
                 result = gradient(C, J).compute()
-                seconds[name].append(time.perf_counter() - start)
+                seconds[name].append([time.perf_counter(), cpu_seconds(client)] - start)
                 errors[name] = np.abs(result - expected).max() / np.abs(expected).max()
                 assert errors[name] < 1e-12
         peak = max(client.run(peak_bytes).values())
     print(f"tensor {J.nbytes / 1e9:.2f} GB = {J.nbytes / (WORKERS * LIMIT):.2f} times the workers' memory")
     print(f"largest worker {peak / 1e6:.0f} MB of {LIMIT / 1e6:.0f} MB")
-    print(f"{'':<14}{'best of 3 (s)':>14}{'relative error':>16}")
+    print(f"{'':<14}{'wall (s)':>14}{'CPU (s)':>10}{'relative error':>16}")
     for name in contenders:
-        print(f"{name:<14}{min(seconds[name]):>14.2f}{errors[name]:>16.0e}")
+        wall, cpu = np.min(seconds[name], 0)
+        print(f"{name:<14}{wall:>14.2f}{cpu:>10.2f}{errors[name]:>16.0e}")
 
 
 if __name__ == "__main__":

@@ -90,7 +90,8 @@ def report(function: Function, names: Sequence[str], given: Mapping[str, Any], s
     grids = _grids(definition, continuous, given)
     fixed = {name: _in_double(definition.parameter(name), x) for name, x in function._bound.items()}
     sampler = Sampler(definition, fixed, function._options.sizes, grids, seed)
-    comparison, rows = _Comparison(definition, sampler), {}
+    comparison = _Comparison(definition, sampler)
+    rows: dict[tuple[str, str], Row] = {}
     wanted = [(operator, name) for name in names for operator in comparison.operators]
     if any(isinstance(p, t.Unknown) for p in definition.parameters):
         wanted = [(operator, name) for operator, name in wanted if operator == comparison.operators[0]]
@@ -193,27 +194,27 @@ class _Comparison:
         )
         # No direction of the declared symmetry would notice a part of the gradient that lacks it.
         coordinates = self.sampler.coordinates(variable.type)
-        stray = np.linalg.norm(np.ravel(gradient - coordinates.unpack(coordinates.pack(gradient))))
-        return max(error, stray / max(np.linalg.norm(np.ravel(gradient)), 1e-6)), doubt
+        stray = _norm(gradient - coordinates.unpack(coordinates.pack(gradient)))
+        return max(error, stray / max(_norm(gradient), 1e-6)), doubt
 
 
 def _flat(arrays: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.ravel(array) for array in arrays])
 
 
+def _norm(x: Any) -> float:
+    return float(np.nan_to_num(np.linalg.norm(np.ravel(x)), nan=np.inf, posinf=np.inf))
+
+
 def _discrepancy(claimed: Any, along: Callable[[float], Any]) -> tuple[float, float]:
     """The error of a slope, and the doubt of the fourth-order difference whose step suits best."""
-
-    def norm(x: Any) -> float:
-        return float(np.nan_to_num(np.linalg.norm(np.ravel(x)), nan=np.inf, posinf=np.inf))
-
-    size = norm(along(0))
+    size = _norm(along(0))
     slopes = [(8 * (along(h) - along(-h)) - (along(2 * h) - along(-2 * h))) / (12 * h) for h in _STEPS]
-    doubt, slope = min(((norm(a - b), b) for a, b in pairwise(slopes)), key=lambda pair: pair[0])
+    doubt, slope = min(((_norm(a - b), b) for a, b in pairwise(slopes)), key=lambda pair: pair[0])
     if not np.isfinite(size + doubt):
         return np.inf, np.inf
-    scale = max(norm(slope), 1e-3 * size)
+    scale = max(_norm(slope), 1e-3 * size)
     if not scale or (size < 1e-12 and doubt > TOLERANCE * scale):
         # The function is zero, up to rounding.
-        return norm(claimed), 0.0
-    return norm(claimed - slope) / scale, doubt / scale
+        return _norm(claimed), 0.0
+    return _norm(claimed - slope) / scale, doubt / scale

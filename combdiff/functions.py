@@ -25,7 +25,7 @@ from combdiff.ir.polynomial import monomials
 from combdiff.printing.readable import readable
 from combdiff.printing.text import program_text
 from combdiff.runtime.binding import inlined, uniform_grid
-from combdiff.runtime.libraries import as_argument, common_library, library_of
+from combdiff.runtime.libraries import as_argument, common_library, hidden_from_torch_compile, library_of
 from combdiff.runtime.portable import Portable
 from combdiff.runtime.runner import Checks, Options, Runner, as_callables
 from combdiff.runtime.storage import packed, unpacked
@@ -82,6 +82,9 @@ class Function:
     def __call__(self, /, *args: Any, **named: Any) -> Any:
         if not named and len(args) == self._plain_count and _PLAIN.issuperset(map(type, args)):
             return self._runner(args)
+        return hidden_from_torch_compile(Function._dispatch)(self, args, named)
+
+    def _dispatch(self, args: Sequence[Any], named: dict[str, Any]) -> Any:
         args, sizes = self._in_order(args, named)
         if sizes:
             return self._relative(("sizes", *sizes.items()), lambda: self.bind(**sizes))(*args)
@@ -224,12 +227,14 @@ class Function:
                     f"`{self.name}` has no continuous domain `{name}`{did_you_mean(name, continuous)}"
                 )
         uniform = {continuous[name]: uniform_grid(name, points) for name, points in grids.items()}
-        return Function(discretized(self._simplified, uniform), self._bound, self._options)
+        # A functional derivative on a grid is not the derivative of the sum: they differ by the spacing.
+        on_grids = replace(discretized(self._simplified, uniform), origin=None)
+        return Function(on_grids, self._bound, self._options)
 
     @cached_property
     def terms(self) -> tuple[Function, ...]:
         """The summands of the expanded canonical form, each a Function. There are none for zero."""
-        expanded = expand(self._simplified)
+        expanded = replace(expand(self._simplified), origin=None)
         return tuple(
             Function(
                 replace(expanded, result=t.Array(output.axes, monomial.term())), self._bound, self._options
@@ -321,7 +326,7 @@ class Function:
         return f"$$\n{self.latex()}\n$$"
 
     def __str__(self) -> str:
-        return program_text(readable(self._simplified))
+        return program_text(readable(self._simplified), matrices=True)
 
     def __repr__(self) -> str:
         return f"<combdiff.Function {self.name}({', '.join(self.parameters)})>"

@@ -85,6 +85,13 @@ def test_a_result_in_any_format_is_data_for_the_next_run(run, suffix, module):
     assert float(run(f"run g.cd g --data file.{suffix}").split()[-1]) == pytest.approx(0.4)
 
 
+@pytest.mark.parametrize("role", ["filters", "compressors"])
+def test_zarr_s_pickle_codec_is_refused(run, role):
+    zarr, numcodecs = pytest.importorskip("zarr"), pytest.importorskip("numcodecs")
+    zarr.create_array("x.zarr", shape=(2,), dtype=float, zarr_format=2, **{role: [numcodecs.Pickle()]})
+    assert "pickled data is never loaded" in run("run f.cd form --data in.npz --data x.zarr", 1)
+
+
 def test_check(run):
     printed = run("check f.cd")
     assert all(name in printed for name in cd.loads(TEXT)) and "WRONG" not in printed

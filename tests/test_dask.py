@@ -1,3 +1,4 @@
+import socket
 import time
 
 import numpy as np
@@ -40,7 +41,7 @@ def test_nothing_is_read_until_asked_and_then_each_block_once():
         return block
 
     counted = lazy(J, 2).map_blocks(read, meta=J[:0, :0, :0, :0])
-    results = function.value_and_grad("x").bind(J=counted)(x)
+    results = function.value_and_grad("x").options(checks="none").bind(J=counted)(x)
     assert not reads
     assert_same(dask.compute(*results), function.value_and_grad("x")(x, J))
     assert len(reads) == len(set(reads)) == counted.npartitions
@@ -70,6 +71,23 @@ def test_bad_arguments_are_refused_at_once():
         PROGRAM.stencil(x[x > 0])
     with pytest.raises(cd.CombdiffError, match="`head` has the entry 4"):
         PROGRAM.springs(x, lazy([4]), [0])
+
+
+def test_a_singular_matrix_is_reported_when_computed():
+    inverse = cd.loads("def f(A: real[N, N]) = inv(A)").f(da.ones((4, 4), chunks=2))
+    with pytest.raises(cd.CombdiffError, match="singular"):
+        inverse.compute()
+
+
+def test_a_scheduler_that_does_not_answer(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("combdiff.cli.cluster._SECONDS_TO_CONNECT", 0.2)
+    (tmp_path / "f.cd").write_text("def f() = 1")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert main(["run", str(tmp_path / "f.cd"), "f", "--scheduler", address]) == 1
+    assert f"cannot reach a scheduler at {address}" in capsys.readouterr().err
 
 
 def test_callables_run_in_one_task():

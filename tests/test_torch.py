@@ -128,3 +128,9 @@ def test_failures_of_kernels_are_reported():
         program.f(torch.ones(2, 2))
     with pytest.raises(cd.CombdiffError, match="did not converge"):
         program.g(torch.tensor(3.0))
+
+
+def test_it_can_be_called_inside_torch_compile():
+    f, (x,) = cd.loads("def f(x: real[N]) = sum(i: sin(x[i]))").f, tracked([np.arange(3.0)])
+    torch.compile(lambda x: 2 * f(x), backend="eager")(x).backward()
+    assert_same(x.grad, 2 * np.cos([0, 1, 2]))

@@ -6,7 +6,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from combdiff.blaserize.module import NAMESPACES
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except MemoryError as error:
         print(f"combdiff: out of memory: {error}".rstrip(": "), file=sys.stderr)
-    except Exception as error:
+    except BaseException as error:
         print(f"combdiff: failed on {options.file}: {type(error).__name__}: {error}", file=sys.stderr)
     else:
         return 0
@@ -47,7 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="combdiff", description="Differentiates and compiles .cd files.")
-    parser.add_argument("--version", action="version", version=f"combdiff {version('combdiff')}")
+    with suppress(PackageNotFoundError):
+        parser.add_argument("--version", action="version", version=f"combdiff {version('combdiff')}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
@@ -56,10 +58,10 @@ def _parser() -> argparse.ArgumentParser:
         own = subparsers.add_parser(name, help=summary, description=summary)
         own.set_defaults(command=function)
         own.add_argument("file", metavar="FILE", help="a .cd program")
-        optional = {} if name == "run" else {"nargs": "?"}
-        own.add_argument(
-            "name", metavar="NAME", help="one of its defs" + "; by default all" * bool(optional), **optional
-        )  # type: ignore[arg-type]
+        if name == "run":
+            own.add_argument("name", metavar="NAME", help="one of its defs")
+        else:
+            own.add_argument("name", metavar="NAME", nargs="?", help="one of its defs; by default all")
         for flag, kind, form, meaning in [
             ("--wrt", str, "X", wrt),
             ("--size", _size, "N=64", "the size of a domain"),

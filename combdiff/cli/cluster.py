@@ -17,6 +17,8 @@ def connected(address: str | None) -> Iterator[None]:
     if address is None:
         yield
         return
+    if not address.strip():
+        raise CombdiffError("`--scheduler` needs an address, such as tcp://127.0.0.1:8786")
     try:
         client = optional("distributed", "dask").Client(address, timeout=_SECONDS_TO_CONNECT)
     except (OSError, ValueError) as error:

@@ -60,7 +60,8 @@ def _nominal_sizes(function: Function) -> dict[str, int]:
 
 def _one_program(texts: list[str]) -> str:
     """Programs that share declarations, joined so that each is made once."""
-    declarations, definitions = {}, []
+    declarations: dict[str, None] = {}
+    definitions = []
     for text in texts:
         before, _, after = f"\n{text}".partition("\ndef ")
         declarations |= dict.fromkeys(filter(None, before.split("\n")))

@@ -18,6 +18,7 @@ from combdiff.runtime.libraries import library_of
 
 _HDF5 = (".h5", ".hdf5")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_PICKLED = "it holds something other than arrays of numbers, and pickled data is never loaded"
 # An array in HDF5 or Zarr that is no larger is read whole, and needs no Dask.
 _BLOCK_BYTES = 1 << 26
 
@@ -33,8 +34,7 @@ def arguments_in(sources: Sequence[str], names: Collection[str], lazily: bool = 
             arguments |= _read(Path(file).absolute(), name, names, lazily)
         except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error) as error:
             reason = getattr(error, "strerror", None) or str(error)
-            if "pickle" in reason:
-                reason = "it holds something other than arrays of numbers, and pickled data is never loaded"
+            reason = _PICKLED if "pickle" in reason else reason
             raise CombdiffError(f"cannot read {file}: {reason}") from None
     return {key: value for key, value in arguments.items() if key in names}
 
@@ -48,6 +48,10 @@ def _read(path: Path, name: str, names: Collection[str], lazily: bool) -> dict[s
         found = (
             {name: store} if hasattr(store, "shape") else {key: store[key] for key in names if key in store}
         )
+        for array in found.values():
+            described = array.metadata.to_dict()
+            if "pickle" in str([described.get(key) for key in ("filters", "compressor", "codecs")]).lower():
+                raise ValueError(_PICKLED)
         return {key: _loaded(key, array, lazily) for key, array in found.items()}
     with path.open("rb") as file:
         start = file.read(6)
@@ -79,8 +83,8 @@ class _Dataset:
 
 
 def _loaded(name: str, array: Any, lazily: bool) -> Any:
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"`{name}` holds {array.dtype}, not numbers")
+    if not hasattr(array, "dtype") or array.dtype.kind not in "biufc":
+        raise ValueError(f"`{name}` is not an array of numbers")
     size = int(np.prod(array.shape)) * array.dtype.itemsize
     if not array.shape or not size or (size <= _BLOCK_BYTES and not lazily):
         return np.asarray(array[...])

@@ -32,7 +32,7 @@ def call(function: Portable, values: Mapping[str, Any]) -> Any:
     sizes, arrays, guards = function.sizes(given), [], []
     numbers = [*given, *(x for x in function.bound.values() if isinstance(x, np.ndarray))]
     real = kernels.working_dtype(*(np.empty((0,) * x.ndim, x.dtype) for x in numbers))
-    if node.find(function.outputs, t.Root) or node.find(function.outputs, t.Call):
+    if any(isinstance(term, t.Root | t.Call) for term in node.postorder(function.outputs)):
         return function.result(_in_one_task(function, values, sizes, real))
     for variable, x in zip(function.variables, given):
         if variable.type.values is not None:
@@ -82,6 +82,8 @@ def _guard(variable: t.Variable, array: Any, in_full: bool) -> Any:
     elements = _CORNER_ELEMENTS / prod(size for size, kept in zip(array.shape, whole) if kept)
     edge = max(int(elements ** (1 / max(whole.count(False), 1))), 2)
     corner = array[tuple(slice(None if kept else edge) for kept in whole)].rechunk(-1)
+    # With a graph of its own, the corner leaves the plan free to read and use each block in one task.
+    (corner,) = dask.optimize(corner)
     return corner.map_blocks(partial(_examine, variable), drop_axis=list(range(corner.ndim)), meta=zero)
 
 

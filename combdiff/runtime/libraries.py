@@ -1,7 +1,7 @@
 """Tells which library an argument belongs to, without importing any."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from combdiff.runtime.runner import as_array
 
 _ARRAY_TYPES = {"torch": ("torch", "Tensor"), "jax": ("jax", "Array"), "dask": ("dask.array", "Array")}
 _TITLES = {"torch": "PyTorch", "jax": "JAX", "dask": "Dask"}
+_hidden: dict[Any, Any] = {}
 
 
 def library_of(value: Any) -> str | None:
@@ -30,15 +31,21 @@ def common_library(arguments: Iterable[tuple[str, Any]]) -> str | None:
     return next(iter(found), None)
 
 
+def hidden_from_torch_compile(function: Callable[..., Any]) -> Any:
+    """It would otherwise try to trace the compiler itself."""
+    if "torch._dynamo" not in sys.modules:
+        return function
+    if function not in _hidden:
+        _hidden[function] = sys.modules["torch"].compiler.disable(function)
+    return _hidden[function]
+
+
 def shape_and_kind(value: Any) -> tuple[tuple[int, ...], str]:
     """The kind is NumPy's letter for the dtype, such as "i", "f" or "c"."""
     library = library_of(value)
     if library == "torch":
-        return tuple(
-            value.shape
-        ), "c" if value.is_complex() else "f" if value.is_floating_point() else "b" if "bool" in str(
-            value.dtype
-        ) else "i"
+        kinds = {"c": value.is_complex(), "f": value.is_floating_point(), "b": "bool" in str(value.dtype)}
+        return tuple(value.shape), next((kind for kind, holds in kinds.items() if holds), "i")
     value = value if library else np.asarray(value)
     # NumPy does not know that JAX's bfloat16 is a float.
     return value.shape, "f" if "float" in value.dtype.name else value.dtype.kind
@@ -46,8 +53,11 @@ def shape_and_kind(value: Any) -> tuple[tuple[int, ...], str]:
 
 def as_argument(parameter: Variable, value: Any) -> Any:
     """As `as_array`, but an array of another library stays what it is."""
-    if library_of(value) is None:
+    library = library_of(value)
+    if library is None:
         return as_array(parameter, value)
+    if library == "torch" and "sparse" in str(value.layout):
+        raise CombdiffError(f"`{parameter.name}` is sparse; call its `to_dense()`")
     shape, kind = shape_and_kind(value)
     if any(size != size for size in shape):
         raise CombdiffError(f"the shape of `{parameter.name}` is not known; call its `compute_chunk_sizes()`")

@@ -77,21 +77,17 @@ class _Call:
         """A sample is compared on the device. NumPy has the last word on what looks wrong there."""
         function, checks = self.function, self.function.options.checks
         for n, (variable, x, precision) in enumerate(zip(function.variables, tensors, self.precisions)):
+            is_table = variable.type.values is not None
+            if x.is_meta or not (is_table or (variable.symmetry and checks != "none")):
+                continue
             # Finite differences, as in `gradcheck`, change one entry at a time.
             precision = np.float32 if n in self.tracked else precision
-            is_suspect = not x.is_meta and (
-                variable.type.values is not None
-                or variable.symmetry
-                and checks != "none"
-                and (
-                    checks == "full"
-                    or any(
-                        error > tolerance(precision) * size
-                        for error, size in asymmetries(variable.type, x, False)
-                    )
-                )
-            )
-            if is_suspect:
+            sample = asymmetries(variable.type, x.numpy(force=True) if x.is_cpu else x, False)
+            if (
+                is_table
+                or checks == "full"
+                or any(error > tolerance(precision) * size for error, size in sample)
+            ):
                 function.verify(variable, x.numpy(force=True), function.sizes(tensors), True, precision)
 
 

@@ -53,6 +53,7 @@ def _available(library: str) -> dict[str, str]:
         return {"special": "from scipy import special"} | numpy
     # Both versions of a kernel may be needed, so NumPy's get a prefix.
     prefixed = {name: f"numpy_{name}" for name, source in numpy.items() if not is_import(source)}
+    del prefixed["expect_shape"]  # it suits every library
     own = _statements_of(_HERE / "callbacks.py") | _statements_of(_HERE / f"{library}_kernels.py")
     return {
         **{prefixed.get(name, name): renamed(source, prefixed) for name, source in numpy.items()},

@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 
 from combdiff.blaserize import kernels
+from combdiff.errors import CombdiffError
 
 at = np.s_
 
@@ -118,6 +119,12 @@ def _contracted(subscripts: str, operands: list[Any]) -> Any:
 
 
 def _contract_blocks(subscripts: str, summed: int, *blocks: Any) -> Any:
+    inputs, output = subscripts.split("->")
+    *smaller, (order, largest) = sorted(zip(inputs.split(","), blocks), key=lambda pair: pair[1].size)
+    for own, block in smaller:
+        # NumPy copies the large block unless the small one has their common axes in the same order.
+        wanted = "".join(dict.fromkeys(letter for letter in order + own if letter in own))
+        subscripts, blocks = f"{order},{wanted}->{output}", (largest, np.einsum(f"{own}->{wanted}", block))
     result = np.asarray(np.einsum(subscripts, *blocks, optimize=True))
     return result.reshape(result.shape + (1,) * summed)
 
@@ -200,7 +207,10 @@ class Factorised:
 
 
 def _factorise_block(method: str, matrix: Any, *others: Any, **options: Any) -> Any:
-    return np.asarray(getattr(kernels.Factorised(matrix), method)(*others, **options))
+    try:
+        return np.asarray(getattr(kernels.Factorised(matrix), method)(*others, **options))
+    except np.linalg.LinAlgError:
+        raise CombdiffError("a matrix whose inverse is needed is singular at these arguments") from None
 
 
 def on_host(kernel: Any) -> Any:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from combdiff.blaserize import kernels
 from combdiff.blaserize.libraries.callbacks import given_callable
 
 at = np.s_
@@ -24,10 +23,6 @@ def checked(value: Any, dtype: Any, name: str) -> Any:
     if array.size and not np.can_cast(array.dtype, dtype, "same_kind"):
         raise TypeError(f"`{name}` holds {array.dtype}, which is not {np.dtype(dtype)}")
     return array.astype(dtype)
-
-
-def expect_shape(value: Any, shape: list[int], name: str) -> None:
-    kernels.expect_shape(value, shape, name)
 
 
 def cast(value: Any, dtype: Any) -> Any:

@@ -25,10 +25,6 @@ def checked(value: Any, dtype: Any, name: str) -> Any:
     return tensor.to(dtype)
 
 
-def expect_shape(value: Any, shape: list[int], name: str) -> None:
-    kernels.expect_shape(value, shape, name)
-
-
 def cast(value: Any, dtype: Any) -> Any:
     return value.to(dtype) if torch.is_tensor(value) else torch.tensor(value, dtype=dtype)
 
