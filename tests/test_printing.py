@@ -53,6 +53,25 @@ def test_what_a_guard_leaves_out_stays_out():
     assert_close(reread(function)([1.0, -1], [[2.0, -1], [3, -1]]), np.log([2, 3]))
 
 
+@pytest.mark.parametrize(
+    ("domain", "body"),
+    [
+        ("domain N periodic", lambda x: np.eye(len(x), k=1) * x),
+        ("domain N periodic", lambda x: np.where(np.arange(len(x)) != 4, x, 0)),
+        ("domain N", lambda x: np.trace(np.roll(np.pad(np.diag(x) @ np.diag(x), 1), 1, 0))),
+    ],
+)
+def test_a_plain_comparison_does_not_start_to_wrap(domain, body):
+    assert_close(reread(cd.function(domain, x="real[N]")(body))(ARGUMENTS[1]), body(ARGUMENTS[1]))
+
+
+def test_conditions_on_sizes_are_kept():
+    gradient = define("def f(x: real[N]) = x[1] + x[2]").grad("x")
+    assert body_of(gradient).startswith("assume N >= 3; array")
+    with pytest.raises(cd.CombdiffError):
+        reread(gradient)([1.0, 2.0])
+
+
 BUILT_IN = ["sum", "exp", "conj", "pi", "trace", "inv", "where", "grad", "sqrt"]
 KEYWORDS = ["lambda", "let", "fn", "if", "in", "assume", "def", "N"]
 

@@ -91,12 +91,22 @@ def sides(condition: Condition) -> tuple[IndexExpr, str, IndexExpr]:
         left, right = left - right.constant, right - right.constant
     if relation[0] == ">":
         is_upper_bound = not left.free_indices or (relation == ">" and bool(right.free_indices))
+        is_upper_bound = is_upper_bound and bool(value.free_indices or not left.terms)
         return (right, relation.replace(">", "<"), left) if is_upper_bound else (left, relation, right)
     if condition.modulus is not None and compared(left, right, condition.relation) is not condition:
         if isinstance(left, Index) and left.domain is condition.modulus:
             return left, relation, wrap(right, condition.modulus)
         return wrap(value, condition.modulus), relation, integer(0)
     return left, relation, right
+
+
+def seems_to_wrap(condition: Condition) -> bool:
+    """An `==` or `!=` between plain integers, which would be read modulo the size of a domain."""
+    if condition.relation == ">=" or condition.modulus is not None:
+        return False
+    left, _, right = sides(condition)
+    is_harmless = isinstance(left, Index) and isinstance(right, Index) and left.domain is right.domain
+    return not is_harmless and compared(left, right, condition.relation).modulus is not None
 
 
 def signed_terms(value: IndexExpr) -> tuple[list[tuple[IndexExpr, Fraction]], Fraction]:

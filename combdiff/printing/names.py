@@ -33,7 +33,7 @@ class Names:
         self.user_letters = {letter for *_, letter in definition.letters}
         self.taken = {*KEYWORDS, definition.name, *(parameter.name for parameter in definition.parameters)}
         self.of: dict[node.Node, str] = {parameter: parameter.name for parameter in definition.parameters}
-        self.domains = node.find([*definition.parameters, *roots], Domain)
+        self.domains = node.find([*definition.parameters, *roots, *definition.requirements], Domain)
         for domain in self.domains:
             is_literal = domain.name == str(domain.fixed_size) and domain.kind == "plain"
             self.of[domain] = domain.name if is_literal else self.claim(domain.name, "D")

@@ -13,7 +13,14 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
 from combdiff.ir.primitives import HALF, PRIMITIVES
-from combdiff.printing.arithmetic import as_quotient, decimal, minuend_and_subtrahend, sides, signed_terms
+from combdiff.printing.arithmetic import (
+    as_quotient,
+    decimal,
+    minuend_and_subtrahend,
+    seems_to_wrap,
+    sides,
+    signed_terms,
+)
 from combdiff.printing.matrix_forms import (
     MATRIX_WORDS,
     Chain,
@@ -74,7 +81,8 @@ class TextPrinter:
         header = (
             filled(f"def {definition.name}(", [p + "," for p in parameters[:-1]] + parameters[-1:]) + ") ="
         )
-        body = self._lets()
+        body = [f"assume {self.condition(needed)};" for needed in _strongest(definition.requirements)]
+        body += self._lets()
         body += [
             f"assume {self.tensor(left)} == {self.tensor(right)};" for left, right in definition.assumptions
         ]
@@ -197,7 +205,14 @@ class TextPrinter:
 
     def condition(self, condition: Condition) -> str:
         left, relation, right = sides(condition)
-        return f"{self.index(left)} {relation} {self.index(right)}"
+        a, b = self.index(left), self.index(right)
+        if seems_to_wrap(condition):
+            return (
+                f"{a} <= {b} and {a} >= {b}"
+                if relation == "=="
+                else f"abs({self.index(condition.value)}) > 0"
+            )
+        return f"{a} {relation} {b}"
 
     def index(self, value: IndexExpr) -> str:
         terms, constant = signed_terms(value)
@@ -334,7 +349,14 @@ class TextPrinter:
 
 
 def _is_delta(guard: t.Guard) -> bool:
-    return guard.body is t.ONE and len(guard.conditions) == 1 and guard.conditions[0].relation == "=="
+    relations = [condition.relation for condition in guard.conditions]
+    return guard.body is t.ONE and relations == ["=="] and not seems_to_wrap(guard.conditions[0])
+
+
+def _strongest(requirements: Iterable[Condition]) -> list[Condition]:
+    """N >= 3 makes N >= 2 needless."""
+    by_terms = {c.value.terms: c for c in sorted(requirements, key=lambda c: -c.value.constant)}
+    return list(by_terms.values())
 
 
 def _domains_of(declared: Any) -> list[Domain]:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped
-from combdiff.printing.arithmetic import sides, signed_terms
+from combdiff.printing.arithmetic import seems_to_wrap, sides, signed_terms
 from combdiff.printing.latex.symbols import Symbol, Symbols, run_together
 from combdiff.printing.names import Names, in_listing_order, slots_of
 
@@ -100,14 +100,15 @@ class IndexPrinter:
             if relation == ">=" and right.terms and right.constant * weight > 0:
                 relation, right = ">", right - weight
             relation = relation.replace(">", "<") if weight < 0 else relation
-        return f"{self.index(left)} {RELATIONS[relation]} {self.index(right)}"
+        sign = RELATIONS[relation] + r"_{\mathbb{Z}}" * seems_to_wrap(condition)
+        return f"{self.index(left)} {sign} {self.index(right)}"
 
     def indicator(self, condition: Condition) -> str:
         """A Dirac or Kronecker delta, or else an Iverson bracket."""
         left, relation, right = sides(condition)
         if condition.is_dirac and relation == "==":
             return r"\delta" + bracketed(self.index(condition.value))
-        if relation == "==" and r"\delta" not in self.symbols.taken:
+        if relation == "==" and r"\delta" not in self.symbols.taken and not seems_to_wrap(condition):
             return rf"\delta_{{{self.subscripts([left, right])}}}"
         return bracketed(self.condition(condition), "[]")
 
