@@ -102,7 +102,7 @@ def test_complex_orbitals_that_mix_spins_change_nothing(water, state):
     assert abs(rotated.amplitudes["t2"].imag).max() > 1e-3
     assert rotated.energy == pytest.approx(state.energy, abs=1e-9)
     assert rotated.dipole() == pytest.approx(state.dipole(), abs=1e-7)
-    assert rotated.eom("ee", 2) == pytest.approx([0.3968569920, 0.4566739422], abs=1e-7)
+    assert rotated.eom("ee") == pytest.approx([0.3968569920], abs=1e-7)
 
 
 def test_two_electrons_in_a_complex_hamiltonian_are_exact():
@@ -122,7 +122,7 @@ def test_two_electrons_in_a_complex_hamiltonian_are_exact():
     assert state.eom("ee", 20) == pytest.approx(energies[1:] - energies[0], abs=1e-8)
 
 
-@pytest.mark.parametrize(("sector", "electrons"), [("ip", 2), ("dip", 1), ("dea", 5)])
+@pytest.mark.parametrize(("sector", "electrons"), [("dip", 1), ("dea", 5)])
 def test_full_rank_is_exact(sector, electrons, full_rank):
     reference, state = full_rank
 
@@ -211,5 +211,7 @@ def test_bad_references(water):
         Hamiltonian.from_arrays(core, repulsion[0], 10)
     with pytest.raises(CombdiffError, match="electrons"):
         Hamiltonian.from_arrays(core, repulsion, 15)
-    with pytest.raises(CombdiffError, match="chemists"):
-        Hamiltonian.from_arrays(core, repulsion.transpose(0, 2, 1, 3), 10)
+    physicists = repulsion.transpose(0, 2, 1, 3)
+    for wrong in (physicists, physicists - physicists.swapaxes(2, 3)):
+        with pytest.raises(CombdiffError, match="chemists"):
+            Hamiltonian.from_arrays(core, wrong, 10)

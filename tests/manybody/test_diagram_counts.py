@@ -1,6 +1,5 @@
 """Counts of diagrams from Table II of Evangelista, J. Chem. Phys. 157, 064111 (2022), and from Wick&d itself."""
 
-import numpy as np
 import pytest
 
 from combdiff.manybody import Algebra, Space, commutator, coupled_cluster
@@ -75,8 +74,10 @@ def test_the_limit_on_cumulants_drops_just_the_terms_above_it():
     assert len(kept) == 22
 
 
-@pytest.mark.parametrize(("rank", "powers"), [(2, (2, 4)), (3, (3, 5))])
-def test_cost(rank, powers):
-    equations, o, v = coupled_cluster(rank).amplitude_equations, 100, 10**6
-    flops = [equations.plan(o=a, v=b).flops for a, b in ((o, v), (2 * o, v), (o, 2 * v))]
-    assert np.log2([flops[1] / flops[0], flops[2] / flops[0]]) == pytest.approx(powers, abs=0.1)
+@pytest.mark.parametrize(("rank", "holes", "particles"), [(2, 2, 4), (3, 3, 5)])
+def test_cost(rank, holes, particles):
+    # The sizes are so large that one more power of either would break the bounds.
+    o, v = 10**4, 10**9
+    assert (
+        0.01 < coupled_cluster(rank).amplitude_equations.plan(o=o, v=v).flops / (o**holes * v**particles) < 5
+    )

@@ -59,7 +59,7 @@ class Model:
 @pytest.mark.parametrize(
     ("system", "blocks"),
     [
-        ("determinant", ["oovv", "vo", "v|oo"]),
+        ("determinant", ["oovv", "vo", "|o"]),
         ("determinant", ["ovvo", "vo|v", "o|"]),
         ("correlated", ["aaaa", "aaaa"]),
         ("correlated", ["oa|av", "a|aa", "v|o"]),
