@@ -66,7 +66,7 @@ class Elimination:
         return shortened(laurent.total(*left), self.exchanges)
 
     def _solve(self) -> None:
-        """Constants go first, then the simplest rule: a bracket must become one auxiliary function if it is to divide."""
+        """The simplest rule goes first: a bracket must become one auxiliary function if it is to divide."""
         waiting = self.symbols.relations
         while waiting:
             waiting[:] = [relation for relation in map(self.reduced, waiting) if relation]

@@ -1,7 +1,7 @@
 """Atoms and contracted shells, from plain data or from PySCF, in PySCF's order and normalisation."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import cache
 from math import comb, factorial, gamma, pi, sqrt
 from numbers import Integral
@@ -34,7 +34,7 @@ class Molecule(NamedTuple):
 
     charges: ArrayLike
     positions: ArrayLike
-    shells: Iterable[Shell]
+    shells: Sequence[Shell]
     cartesian: bool = False
 
 
@@ -61,6 +61,8 @@ class Basis:
                 "a molecule has one charge and three coordinates for each atom, "
                 f"not the shapes {self.charges.shape} and {self.positions.shape}"
             )
+        if not isinstance(shells, Sequence):
+            raise CombdiffError(f"`shells` must be a list of Shells, not {type(shells).__name__}")
         self.size = 0
         alike: dict[tuple[int, int], list[Group]] = defaultdict(list)
         for number, shell in enumerate(shells):

@@ -138,6 +138,7 @@ def hydrogen(*shells):
         (gto.M(atom=WATER).set(omega=0.3), "range-separated"),
         (Molecule([1, 1], [[0, 0, 0]], []), "one charge and three coordinates"),
         (Molecule([1], [[0, 0, np.nan]], []), "`positions`"),
+        (Molecule([1], [[0, 0, 0]], iter([])), "list of Shells"),
         (hydrogen(Shell(1, 0, 1.0)), "the atom of shell 0"),
         (hydrogen(Shell(0, -1, 1.0)), "angular momentum of shell 0"),
         (hydrogen(Shell(0, 0, 1.0), Shell(0, 0, -1.0)), "exponents of shell 1"),
