@@ -1,7 +1,8 @@
 """The response of a coupled-cluster state to a uniform field, with orbitals that do not relax."""
 
 from collections.abc import Sequence
-from math import factorial
+from math import factorial, prod
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class ClusterResponse(FieldEvaluator):
         self.state, self.space, self.levels = state, state.excitations, state.theory.levels
         self.theory = coupled_cluster(self.fields)
         self.is_complex = any(map(np.iscomplexobj, (hamiltonian.fock, self.dipoles, frequencies)))
-        self._bound: dict[tuple[object, ...], Function] = {}
+        self._bound: dict[Function, Function] = {}
         self._check_equations()
 
     def _check_equations(self) -> None:
@@ -67,7 +68,7 @@ class ClusterResponse(FieldEvaluator):
             lambda rows: self.applied(linear_part, frequency, rows),
             self.space.gaps,
             np.asarray(-frequency if is_left else frequency),
-            right.reshape(-1, self.space.size),
+            right.reshape(prod(shape[:-1]), self.space.size),
             self.described("multiplier" if is_left else "amplitude", perturbations),
         ).reshape(shape)
 
@@ -75,8 +76,8 @@ class ClusterResponse(FieldEvaluator):
         self, operator: Symbol, amplitudes: Numbers | None, commutators: Sequence[Numbers]
     ) -> Numbers:
         rows = []
-        for constant, function in self._functions(operator, amplitudes, len(commutators), False):
-            energy, *tensors = function(*self._unpacked(commutators))
+        for constant, function, fixed in self._functions(operator, amplitudes, len(commutators), False):
+            energy, *tensors = _call(function, fixed, self._unpacked(commutators))
             rows.append(np.append(energy + (0 if commutators else constant), self.space.pack(tensors)))
         return np.array(rows) if operator.perturbations else rows[0]
 
@@ -88,8 +89,10 @@ class ClusterResponse(FieldEvaluator):
         copies = [factorial(n) ** 2 for n in self.levels]
         cotangents = [part / count for part, count in zip(self.space.unpack(bra[1:].conj()), copies)]
         rows = []
-        for _, function in self._functions(operator, amplitudes, len(commutators) + 1, True):
-            pulled = function(*self._unpacked([*commutators, 0 * bra[1:]]), bra[0].conj(), *cotangents)
+        for _, function, fixed in self._functions(operator, amplitudes, len(commutators) + 1, True):
+            pulled = _call(
+                function, fixed, [*self._unpacked([*commutators, 0 * bra[1:]]), bra[0].conj(), *cotangents]
+            )
             parts = pulled if len(self.levels) > 1 else [pulled]
             rows.append(self.space.pack([part * count for part, count in zip(parts, copies)]).conj())
         return np.array(rows) if operator.perturbations else rows[0]
@@ -99,8 +102,8 @@ class ClusterResponse(FieldEvaluator):
 
     def _functions(
         self, operator: Symbol, amplitudes: Numbers | None, commutators: int, pulled: bool
-    ) -> list[tuple[float, Function]]:
-        """For each component of the operator, its reference value and its projections as a function of the X."""
+    ) -> list[tuple[float, Function, dict[str, Numbers]]]:
+        """For each component: its reference value, its projections, and their arguments before the X."""
         hamiltonian, transform = self.state.hamiltonian, amplitudes is not None
         if operator.perturbations:
             parts = [(-mu, hamiltonian.one_body("f", r)) for mu, r in zip(self.permanent, self.dipoles)]
@@ -110,9 +113,14 @@ class ClusterResponse(FieldEvaluator):
         general = projections(self.levels, bodies, commutators, transform, self.is_complex)
         if pulled:
             general = general.pullback(*(f"x{commutators - 1}_{n}" for n in self.levels))
-        for component, (_, tensors) in enumerate(parts):
-            if (general, component) not in self._bound:
-                self._bound[general, component] = general.bind(
-                    **tensors, **(self.state.amplitudes if transform else {})
-                )
-        return [(constant, self._bound[general, component]) for component, (constant, _) in enumerate(parts)]
+        cluster = self.state.amplitudes if transform else {}
+        if (bodies, commutators) != (2, 1):
+            return [(constant, general, tensors | cluster) for constant, tensors in parts]
+        # Every iteration applies this one, so what depends on H and T alone is computed once.
+        if general not in self._bound:
+            self._bound[general] = general.bind(**self.state.tensors, **cluster)
+        return [(hamiltonian.reference_energy, self._bound[general], {})]
+
+
+def _call(function: Function, fixed: dict[str, Numbers], last: Sequence[Numbers]) -> Any:
+    return function(*(fixed[name] for name in function.parameters[: len(fixed)]), *last)

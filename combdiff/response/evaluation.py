@@ -259,7 +259,7 @@ class Evaluation:
         vectors = [*map(self._tree, tree.commutators), *more]
         amplitudes = None if tree.exponent is None else self._tree(tree.exponent).array
         operator = tree.operator.with_dots(0)
-        stacks = [vector.array.reshape(-1, *vector.shape) for vector in vectors]
+        stacks = [vector.array.reshape(prod(vector.components), *vector.shape) for vector in vectors]
         results = [
             self._given(
                 method(operator, amplitudes, [stack[n] for stack, n in zip(stacks, choice)]), 1, operator

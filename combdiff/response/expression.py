@@ -203,10 +203,15 @@ class Expression:
         return combined(self.kind, edited(self.polynomial, rule, "′"), self, *values.values())
 
     def eliminate(
-        self, parameter: Expression, n: int, *, k: int | None = None, first: Perturbation | None = None
+        self,
+        parameters: Expression | Iterable[Expression],
+        n: int,
+        *,
+        k: int | None = None,
+        first: Perturbation | None = None,
     ) -> Expression:
-        """Without the derivatives of `parameter` above order n, or above order k if they involve `first`."""
-        target = as_symbol(parameter)
+        """Without the derivatives of `parameters` above order n, or above order k if they involve `first`."""
+        targets = list(map(as_symbol, parameters if isinstance(parameters, Iterable) else [parameters]))
         if (k is None) != (first is None):
             raise CombdiffError("the (k, n) rule needs both `k` and `first`")
         checked_perturbations([] if first is None else [first])
@@ -214,7 +219,7 @@ class Expression:
 
         def rule(old: Symbol) -> Polynomial | None:
             is_high = len(old.perturbations) > highest[first in old.perturbations]
-            return () if is_high and old.is_derivative_of(target) else None
+            return () if is_high and any(map(old.is_derivative_of, targets)) else None
 
         return self._edited(rule, f"{n}′" if k is None else f"({k},{n})′")
 

@@ -136,6 +136,7 @@ def inlined(polynomial: Polynomial, wanted: Callable[[Symbol], bool]) -> Polynom
 
 def edited(polynomial: Polynomial, rule: Rule, mark: str) -> Polynomial:
     """Applies a rule here and in every definition. An intermediate that changes gets the mark."""
+    rule = cache(rule)
 
     @cache
     def everywhere(old: Symbol) -> Polynomial | None:
@@ -151,7 +152,9 @@ def edited(polynomial: Polynomial, rule: Rule, mark: str) -> Polynomial:
         new = intermediate(old.name, old.kind, after, old.quantity.mark + mark)
         return new.with_dots(old.dots).as_polynomial()
 
-    return _substituted(polynomial, everywhere, in_arguments=True)
+    # Terms that the rule drops go first, so that their intermediates are never derived.
+    surviving = _substituted(polynomial, lambda old: () if rule(old) == () else None, in_arguments=True)
+    return _substituted(surviving, everywhere, in_arguments=True)
 
 
 def _substituted(polynomial: Polynomial, rule: Rule, in_arguments: bool) -> Polynomial:

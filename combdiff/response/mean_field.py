@@ -74,10 +74,8 @@ class MeanFieldResponse(FieldEvaluator):
         if symbol.name == "h":
             return system.dipoles if perturbations else system.hamiltonian
         if symbol.name == "h_nuc":
-            return (
-                np.asarray(-system.nuclear_dipole if perturbations else system.nuclear_energy)
-                / system.occupancy
-            )
+            nuclear = -system.nuclear_dipole if perturbations else system.nuclear_energy
+            return np.asarray(nuclear / system.occupancy)
         if symbol.name == "S":
             return system.overlap
         if symbol.name == "w":

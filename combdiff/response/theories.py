@@ -56,9 +56,7 @@ class DensityMatrixTheory:
             raise CombdiffError(
                 f"the (k, n) rule needs k ≤ n, so k is at most {len(others) // 2} here, not {k}"
             )
-        result = self.lagrangian(first).derivative(*others)
-        for multiplier in filter(None, self.multipliers(first)):
-            result = result.eliminate(multiplier, k)
+        result = self.lagrangian(first).derivative(*others).eliminate(self.multipliers(first), k)
         # The densities that involve a are those in the multipliers, and these are of order k at most.
         return result.eliminate(self.density, len(others) - k)
 

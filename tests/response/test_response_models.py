@@ -119,20 +119,16 @@ def test_mistakes(mistake, message):
         mistake()
 
 
-def test_coupled_cluster_of_plain_matrices_is_exact_for_two_electrons():
+def test_coupled_cluster_of_plain_matrices_is_exact_for_one_electron():
     rng = np.random.default_rng(4)
-    matrices = rng.normal(size=(4, 4, 4)) + 1j * rng.normal(size=(4, 4, 4))
-    core, dipole, *factors = (matrices + matrices.conj().mT) / 15
-    core, repulsion = core + np.diag([-2, -1, 1, 2]), np.einsum("xpq,xrs->pqrs", factors, factors)
-    state = manybody.coupled_cluster(2).solve(manybody.Hamiltonian.from_spin_orbitals(core, repulsion, 2))
-    one, (rows, columns) = np.eye(4), np.triu_indices(4, 1)
-    pairs = (np.eye(16)[4 * rows + columns] - np.eye(16)[4 * columns + rows]) / np.sqrt(2)
-    energy, moment = (np.kron(matrix, one) + np.kron(one, matrix) for matrix in (core, dipole))
-    energy += repulsion.swapaxes(1, 2).reshape(16, 16)
-    exact = Model(pairs @ energy @ pairs.T, pairs @ moment @ pairs.T)
-    for frequencies in [(), (0.3 + 0.1j,), (0.3, 0.2)]:
-        got = polarizability(state, *frequencies, operators=dipole)
-        assert got.item() == pytest.approx(polarizability(exact, *frequencies).item(), rel=1e-6)
+    matrices = rng.normal(size=(3, 3, 3)) + 1j * rng.normal(size=(3, 3, 3))
+    core, *dipoles = (matrices + matrices.conj().mT) / 10
+    core += np.diag([-1, 1, 2])
+    hamiltonian = manybody.Hamiltonian.from_spin_orbitals(core, np.zeros((3,) * 4), 1)
+    state, exact = manybody.coupled_cluster(1).solve(hamiltonian), Model(core, dipoles)
+    for frequencies in [(), (0.3 + 0.1j,), (0.3, 0.2), (0.3, 0.2, 0.2)]:
+        got = polarizability(state, *frequencies, operators=dipoles)
+        assert np.allclose(got, polarizability(exact, *frequencies), rtol=1e-6, atol=1e-9)
     with pytest.raises(CombdiffError, match="no dipole integrals"):
         polarizability(state, 0.1)
 

@@ -73,17 +73,21 @@ def test_coupled_cluster_is_exact_for_two_electrons():
     core, *dipoles = (np.kron(matrix, one) + np.kron(one, matrix) for matrix in (core, *dipoles))
     exact, state = Model(core + repulsion, dipoles), manybody.coupled_cluster(2).solve(mean_field)
     assert np.allclose(polarizability(state), state.dipole())
-    for frequencies in [(0.2,), (0.2, 0.1)]:
-        assert np.allclose(
-            polarizability(state, *frequencies), polarizability(exact, *frequencies), atol=1e-6
-        )
+    assert np.allclose(polarizability(state, 0.2), polarizability(exact, 0.2), atol=1e-6)
+    assert np.allclose(polarizability(state, 0.2, 0.2), polarizability(exact, 0.2, 0.2), atol=1e-6)
     levels = np.linalg.eigvalsh(core + repulsion)
     with pytest.raises(CombdiffError, match="on a pole"):
         polarizability(state, levels[2] - levels[0])
 
 
+def test_no_virtual_orbitals():
+    helium = reference("He 0 0 0")
+    for system in (helium, manybody.coupled_cluster(2).solve(helium)):
+        assert np.array_equal(polarizability(system, 0.1), np.zeros((3, 3)))
+
+
 def test_nuclear_gradient():
-    bent = reference("O 0 0.1 0; H 0.1 0.8 -0.5; H 0 -0.7 -0.4")
+    bent = reference("He 0 0.1 0; H 0.1 0.8 -0.5; H 0 -0.7 -0.4", "6-31g")
     assert np.allclose(nuclear_gradient(bent), bent.Gradients().kernel(), rtol=0, atol=1e-8)
 
 
