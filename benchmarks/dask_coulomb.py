@@ -73,7 +73,7 @@ def main():
         J = da.from_zarr(directory)
         contenders = {"combdiff": cd.loads(PROGRAM).energy.grad("C"), "Dask by hand": by_hand}
         seconds, errors = {name: [] for name in contenders}, {}
-        for _ in range(2):
+        for _ in range(3):
             for name, gradient in contenders.items():
                 start = np.array([time.perf_counter(), cpu_seconds(client)])
                 result = gradient(C, J).compute()

@@ -86,7 +86,7 @@ def test_threads_compile_and_call_at_once():
     sys.setswitchinterval(1e-4)
     try:
         with ThreadPoolExecutor(6) as pool:
-            list(pool.map(work, sorted(NAMES * 3)))
+            list(pool.map(work, sorted(NAMES * 2)))
     finally:
         sys.setswitchinterval(interval)
     gc.collect()

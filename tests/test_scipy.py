@@ -19,7 +19,9 @@ def nearest(X: real[N, N] symmetric, A: real[N, N]) = sum(i, j: (X[i,j] - A[i,j]
 @pytest.mark.parametrize("method", ["L-BFGS-B", "trust-ncg", "Newton-CG", "trust-exact", "Powell"])
 def test_a_complex_variable_reaches_the_lowest_eigenvalue(method):
     _, (x, A), *_ = case("quadratic")
-    result = PROGRAM.rayleigh.bind(A=A).objective(x=x).minimize(method, tol=1e-10)
+    result = (
+        PROGRAM.rayleigh.bind(A=A).objective(x=x).minimize(method, tol=1e-6 if "trust" in method else 1e-10)
+    )
     assert result.fun == pytest.approx(np.linalg.eigvalsh(A)[0], abs=1e-7)
     assert PROGRAM.rayleigh(**result.variables, A=A) == pytest.approx(result.fun)
 

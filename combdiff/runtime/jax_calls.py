@@ -151,6 +151,8 @@ def call(function: Portable, values: Mapping[str, Any]) -> Any:
         verdicts += _verdicts(function, variable, x, sizes, precision)
         dtype = jnp.result_type(int) if variable.type.values else own.dtype(x.dtype.kind == "c")
         arrays.append(jnp.asarray(x if isinstance(x, jax.Array) else x.astype(dtype, copy=False), dtype))
+    if not any(isinstance(x, jax.core.Tracer) for x in given):
+        function.verify_assumptions(map(np.asarray, given), callables)
     outputs = own(*arrays)
     if verdicts:
         # A product, so that the gradient is NaN too.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -20,7 +20,7 @@ from combdiff.ir.definition import Definition, leaves, shaped_like
 from combdiff.ir.indices import Domain
 from combdiff.runtime.batching import batched
 from combdiff.runtime.libraries import as_argument, shape_and_kind
-from combdiff.runtime.runner import Options, as_callables
+from combdiff.runtime.runner import Options, Runner, as_callables
 from combdiff.runtime.sizes import Sizes, check_table
 from combdiff.runtime.symmetries import SymmetryCheck
 from combdiff.simplify import simplify
@@ -119,16 +119,7 @@ class Portable:
             memory_limit=None if library == "dask" else self.options.memory_limit,
         )
         function = compiled(self.simplified, target, bound, real, complex_, namespace)
-
-        def run(arrays: Sequence[Any], callables: Sequence[Any]) -> list[Any]:
-            tensors, functions = iter(arrays), iter(callables)
-            return list(
-                leaves(
-                    function(*(next(tensors if isinstance(p, t.Variable) else functions) for p in self.free))
-                )
-            )
-
-        return run
+        return lambda arrays, callables: list(leaves(function(*self._merged(arrays, callables))))
 
     def verify(
         self,
@@ -144,6 +135,17 @@ class Portable:
         elif variable.symmetry and self.options.checks != "none":
             array = array if array.dtype.kind in "fc" else array.astype(float)
             SymmetryCheck(variable, array.shape, precision or array.dtype, in_full)(array)
+
+    def verify_assumptions(self, arrays: Iterable[np.ndarray], callables: Sequence[Any]) -> None:
+        """Only the full check covers them, and only then are the arrays drawn from the iterable."""
+        if self.options.checks == "full" and self.definition.assumptions:
+            bare = replace(self.simplified, result=t.Array((), t.ZERO), labels=())
+            runner = self.remembered(("assumptions",), lambda: Runner(bare, self.bound, self.options))
+            runner(self._merged(arrays, callables))
+
+    def _merged(self, arrays: Iterable[Any], callables: Sequence[Any]) -> list[Any]:
+        tensors, functions = iter(arrays), iter(callables)
+        return [next(tensors if isinstance(p, t.Variable) else functions) for p in self.free]
 
     def result(self, outputs: Sequence[Any]) -> Any:
         return shaped_like(self.simplified.result, iter(outputs))

@@ -76,6 +76,8 @@ class _Call:
     def _verify(self, tensors: Sequence[Any]) -> None:
         """A sample is compared on the device. NumPy has the last word on what looks wrong there."""
         function, checks = self.function, self.function.options.checks
+        if self.precisions and self.device.type != "meta":
+            function.verify_assumptions((x.numpy(force=True) for x in tensors), self.callables)
         for n, (variable, x, precision) in enumerate(zip(function.variables, tensors, self.precisions)):
             is_table = variable.type.values is not None
             if x.is_meta or not (is_table or (variable.symmetry and checks != "none")):
