@@ -27,6 +27,11 @@ class Problem:
     bound: list[str] = field(default_factory=list)
     direction: np.ndarray | None = None
 
+    @property
+    def sizes(self):
+        declared = self.function._definition.parameters
+        return {d.name: size for p in declared for d, size in zip(p.domains, self.arguments[p.name].shape)}
+
 
 def normal(*shape, is_complex=False):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape) if is_complex else rng.normal(size=shape)

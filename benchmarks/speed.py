@@ -98,23 +98,12 @@ def measure(problem):
     calls["combdiff"]()
     row["measured"] = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    shapes = re.findall(
-        r"(\w+): (\w+(?:\[.*?\])?)", str(problem.function).partition("def ")[2].partition("=\n")[0]
-    )
-    aliases = dict(re.findall(r"type (\w+) = (\S+\[.*?\])", str(problem.function)))
-    sizes = {
-        domain: size
-        for name, declared in shapes
-        for domain, size in zip(
-            re.findall(r"\w+", aliases.get(declared, declared))[1:], problem.arguments[name].shape
-        )
-    }
-    return row | {"planned": ours.plan(**sizes).peak_bytes, "value": times.get("value")}
+    return row | {"planned": ours.plan(**problem.sizes).peak_bytes, "value": times.get("value")}
 
 
 def report(rows):
     lines = [
-        "| Problem | combdiff | by hand | jax.jit | PyTorch | faster peer / combdiff | / value alone | MB planned, measured |",
+        f"| Problem | {' | '.join(COLUMNS)} | gain on the faster peer | over the value alone | MB planned, used |",
         "| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |",
     ]
     gains = []

@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from typing import Any, overload
@@ -20,7 +19,6 @@ from combdiff.frontend.tracing.tracer import Example, Tracer, Traces
 from combdiff.functions import Function
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
-from combdiff.ir.indices import Condition
 from combdiff.runtime.libraries import shape_and_kind
 from combdiff.runtime.sizes import Sizes
 
@@ -293,7 +291,7 @@ class _Retraced(Function):
             return restored, (module, name, self._steps, tracer.written)
         if isinstance(found, _Retraced) and found._family is self._family and not found._steps:
             return restored, (module, name, self._steps)
-        return restricted, (self._latest, self._definition.requirements)
+        return self._latest.__reduce__()
 
 
 # What a Function works out once and keeps, this one asks of its latest trace each time.
@@ -305,12 +303,6 @@ def restored(module: str, name: str, steps: tuple[Step, ...], written: Any = Non
     """Stored pickles name this function, so it cannot move."""
     found = getattr(import_module(module), name)
     return _Retraced(found._family if written is None else _Family(Tracer(found, *written)), steps)
-
-
-def restricted(function: Function, requirements: tuple[Condition, ...]) -> Function:
-    """A pickle holds program text, which does not say for what sizes the trace is right."""
-    definition = replace(function._definition, requirements=requirements)
-    return Function(definition, function._bound, function._options)
 
 
 def _is_integer(value: Any) -> bool:

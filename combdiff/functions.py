@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,6 +42,9 @@ _MOST_RELATIVES = 256
 # Arguments of these types go straight to NumPy.
 _PLAIN = frozenset([np.ndarray, float, int, complex, np.float64, np.complex128, list])
 
+# Functions that differ only in their bound arguments or options simplify once.
+_simplified_forms: WeakKeyDictionary[Definition, Definition] = WeakKeyDictionary()
+
 
 class Function:
     """A function of the language. Get one from `load`, `loads`, `function`, or another one's derivatives."""
@@ -68,7 +72,9 @@ class Function:
 
     @cached_property
     def _simplified(self) -> Definition:
-        return simplify(self._definition)
+        if self._definition not in _simplified_forms:
+            _simplified_forms[self._definition] = simplify(self._definition)
+        return _simplified_forms[self._definition]
 
     @cached_property
     def _runner(self) -> Runner:

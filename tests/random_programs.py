@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 DECLARATIONS = "domain K periodic\ndomain B centered\n"
+LONGEST = 330
 RELATIONS = {"<": operator.lt, "<=": operator.le, "!=": operator.ne, "==": operator.eq, ">": operator.gt}
 FUNCTIONS = {
     "exp(1j * re({}) / 3)": lambda z: np.exp(1j * np.real(z) / 3),
@@ -78,7 +79,8 @@ class Tensor:
 
     def draw(self, rng, sizes):
         shape = [sizes[domain] for domain in self.domains]
-        return self.project(rng.normal(size=shape) + 1j * rng.normal(size=shape)) * 0.7
+        array = self.project(rng.normal(size=shape) + 1j * rng.normal(size=shape)) * 0.7
+        return array * (np.abs(array) > 1e-9)
 
 
 class RandomProgram:
@@ -87,6 +89,11 @@ class RandomProgram:
     def __init__(self, seed, polynomial=False):
         self.random = random.Random(seed)
         self.polynomial = polynomial
+        # Many short programs find more than a few long ones.
+        while len(self.draw()) > LONGEST:
+            pass
+
+    def draw(self):
         self.sizes = {"N": self.random.choice([2, 3, 3]), "M": 2, "K": self.random.choice([3, 4]), "B": 3}
         self.domains = self.random.choice(["N", "N", "NNM", "NNM", "NK", "KB", "NKB"])
         self.count = itertools.count()
@@ -98,6 +105,7 @@ class RandomProgram:
         parameters += ["table: index(N)[M]", "sized: real[K, B, N]"]
         lets = "".join(f"    {text}\n" for text, _ in self.lets)
         self.text = f"{DECLARATIONS}def f({', '.join(parameters)}) =\n{lets}    {text}"
+        return lets + text
 
     def arguments(self, rng):
         data = {tensor.name: tensor.draw(rng, self.sizes) for tensor in self.tensors}

@@ -101,11 +101,7 @@ def test_a_function_parameter_may_have_any_name(name):
 
 
 @pytest.mark.parametrize("name", BUILT_IN + KEYWORDS)
-def test_a_function_may_have_any_name(name, request):
-    if name in ("exp", "pi", "inv", "sqrt"):
-        request.applymarker(
-            pytest.mark.xfail(reason="a def hides the built-in of its name from its own body")
-        )
+def test_a_function_may_have_any_name(name):
     function = cd.Function(replace(define(HEADER + RICH + " + pi")._definition, name=name))
     assert_close(reread(function)(*ARGUMENTS), function(*ARGUMENTS))
 

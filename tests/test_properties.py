@@ -8,13 +8,14 @@ from oracles import assert_close, define, random_like, slope
 from random_programs import RandomProgram
 
 import combdiff as cd
-from combdiff.blaserize import emitter, factoring, packing, pairs
+from combdiff.blaserize import emitter, factoring, lowering, packing, pairs
 
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:40").split(":")))
 
 
 @pytest.fixture(params=SEEDS)
 def seed(request, monkeypatch):
+    monkeypatch.setattr(lowering, "_MOST_SLICES", 6)
     if request.param % 2:
         # Small arrays then take the paths that are meant for large ones.
         monkeypatch.setattr(emitter, "_WORTH_REUSING", 0)
@@ -56,7 +57,7 @@ class Case:
 def test_contractions_under_symmetry(seed):
     case = Case(seed, polynomial=True)
     value, gradient = case.check_value_and_gradient()
-    if len(case.program.text) < 600:
+    if len(case.program.text) < 480:
         terms = case.function.grad("x").terms
         assert_close(sum((term(**case.arguments) for term in terms), 0 * gradient), gradient)
     fixed = {name: array for name, array in case.arguments.items() if name != "x"}

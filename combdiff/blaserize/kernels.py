@@ -8,8 +8,9 @@ import numpy as np
 
 
 def working_dtype(*arguments: Any) -> Any:
-    """float32 if every array is in single precision, and float64 otherwise."""
-    sizes = {x.real.itemsize for x in arguments if getattr(x, "ndim", 0) and x.dtype.kind in "fc"}
+    """float32 if every array is in single precision, and float64 otherwise. Scalars count only by themselves."""
+    floats = [x for x in arguments if getattr(x, "dtype", np.dtype(int)).kind in "fc"]
+    sizes = {x.real.itemsize for x in [x for x in floats if x.ndim] or floats}
     return np.dtype("float32" if sizes and max(sizes) <= 4 else "float64")
 
 
@@ -162,13 +163,15 @@ def newton(residual: Any, step: Any, start: Any) -> Any:
                 trial_error = np.linalg.norm(np.ravel(residual(trial)))
                 is_small = halvings == 0 and np.all(np.abs(change) <= tolerance * np.abs(y))
                 # Near a pole the step is small too, but it does not bring the residual down to nothing.
-                if is_small and (trial_error <= 0.3 * error or error <= tolerance * max(first_error, 1)):
+                if is_small and (trial_error <= 0.3 * error or error <= tolerance * first_error):
                     return trial if trial_error <= error else y
                 if trial_error < error:
                     break
             else:
                 # Nothing is better: either this is a root to within rounding, or the method is stuck.
-                if np.max(np.abs(change)) <= tolerance * largest and np.isfinite(error):
+                size = np.max(np.abs(change))
+                is_last_digits = 0 < size <= tolerance**1.6 * np.max(np.abs(y))
+                if is_last_digits or (size <= tolerance * largest and error <= tolerance * first_error):
                     return y
                 break
             y, error = trial, trial_error

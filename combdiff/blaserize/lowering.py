@@ -27,6 +27,7 @@ from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomials_in
 
 # Looking ahead for shared pairs is quadratic, and matters most in small programs.
 _MOST_FORESEEN = 400
+_MOST_SLICES = 2048
 
 
 class Lowering:
@@ -90,7 +91,8 @@ class Lowering:
             if self.budget and self._fits(value.axes):
                 self.kept_whole.update(names_in(value.code))
             if tensor in self.titles and len(self.emitter.steps) > start:
-                self.emitter.steps[-1].comment = self.titles[tensor]
+                for step in self.emitter.steps_of(value.code)[:1]:
+                    step.comment = self.titles[tensor]
             self.stored[tensor] = value
         return self.stored[tensor]
 
@@ -227,7 +229,9 @@ class Lowering:
         may_slice = self.budget and (self._fits(axes) or self._is_result)
         for monomial in sorted(polynomial, key=lambda monomial: bool(monomial.conditions)):
             for term in (
-                sliced_terms(self, monomial, axes) if may_slice else [lower_monomial(self, monomial, axes)]
+                sliced_terms(self, monomial, axes, _MOST_SLICES)
+                if may_slice
+                else [lower_monomial(self, monomial, axes)]
             ):
                 total.add(term)
         return total.value()

@@ -16,12 +16,8 @@ from combdiff.ir.polynomial import Monomial
 if TYPE_CHECKING:
     from combdiff.blaserize.lowering import Lowering
 
-MOST_SLICES = 2048
 
-
-def sliced_terms(
-    lowering: Lowering, monomial: Monomial, axes: Sequence[Axis], most: int = MOST_SLICES
-) -> Iterator[Term]:
+def sliced_terms(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis], most: int) -> Iterator[Term]:
     """The steps of a trial that is too large are never used, and so drop out of the plan."""
     term = _by_itself(lowering, monomial, axes)
     largest = _largest_step(lowering, term)

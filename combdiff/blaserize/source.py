@@ -14,22 +14,29 @@ from combdiff.ir.definition import Definition
 NUMPY_KERNELS = vars(kernels) | vars(special_functions)
 
 # Freeing a smaller array is not worth a line.
-_WORTH_FREEING = 1 << 16
+_WORTH_FREEING = 1 << 12
 
 
 def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
     """Under a memory limit it tries ever thinner slices, and refuses if none fit."""
     limit = target.memory_limit
-    for budget in [0] if limit is None else [0, *(max(limit // share, 1) for share in (3, 8, 32))]:
+    for budget in [0] if limit is None else [0, *(max(limit // share, 1) for share in (4, 16, 64))]:
         lowering = Lowering(definition, target, budget)
         plan = lowering.plan()
         if limit is None or plan.peak_bytes <= limit:
             return lowering, plan
-        culprit = max(
-            (s for s in plan.steps if not s.is_setup), key=lambda step: step.nbytes + step.scratch_bytes
-        )
-        if budget and (culprit.nbytes > limit or not target.sizes):
+        results = [
+            step.nbytes for step in plan.steps if step.target in names_in(plan.result) and not step.is_setup
+        ]
+        if (
+            sum(results) > limit
+            or budget
+            and max(step.nbytes for step in plan.steps if not step.is_setup) > limit
+        ):
             break
+    # Of the arrays that are too large, a named one tells the user most.
+    steps = [step for step in plan.steps if not step.is_setup and step.shape] or plan.steps
+    culprit = max(steps, key=lambda step: (min(step.nbytes, limit), bool(step.comment), step.nbytes))
     name = f"the intermediate `{culprit.comment}`" if culprit.comment else "the intermediate"
     raise CombdiffError(
         f"`{definition.name}` needs {plan.peak_bytes:,} bytes however it is sliced, and the memory limit is {limit:,}: "

@@ -15,6 +15,8 @@ from combdiff.ir.indices import NEVER, Domain, fresh_axes
 from combdiff.ir.primitives import apply
 from combdiff.simplify import are_equal
 
+MOST_NODES = 200_000
+
 Argument = t.Tensor | t.Unknown | Definition
 
 
@@ -40,6 +42,11 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
         if isinstance(parameter, t.Variable) and isinstance(argument, t.Tensor):
             _check_tensor(function, parameter, argument)
             tensors[parameter] = argument
+    size = len(node.postorder(function.outputs))
+    if size > MOST_NODES:
+        raise CombdiffError(
+            f"with its own calls written out, `{function.name}` has more than {MOST_NODES:,} operations"
+        )
     # Each call gets unknowns of its own, since one root may end up inside another.
     for root in node.find(function.outputs, t.Root):
         tensors[root.unknown] = placeholder(root.unknown.name, root.unknown.type)

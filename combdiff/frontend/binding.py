@@ -5,6 +5,7 @@ from typing import Any
 
 from combdiff.frontend import builtins
 from combdiff.frontend.builtins import Value, as_scalar, as_tensor, elementwise
+from combdiff.frontend.declarations import MOST_RANK
 from combdiff.frontend.parser import Syntax
 from combdiff.frontend.scope import Binder
 from combdiff.frontend.subscripts import Subscripts
@@ -95,6 +96,8 @@ class Binding:
                 other.was_guessed = True
 
     def _binders(self, written: Sequence[Any]) -> list[Binder]:
+        if len(written) > MOST_RANK:
+            raise self.source.error(f"at most {MOST_RANK} indices can be bound at once", written[MOST_RANK])
         binders: list[Binder] = []
         for syntax in written:
             if syntax.data not in ("name", "ranged"):

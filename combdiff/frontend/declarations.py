@@ -1,10 +1,11 @@
 """`domain` and `type` statements, and the types of parameters."""
 
+import warnings
 from typing import Any, cast
 
 from lark import Token
 
-from combdiff.errors import did_you_mean
+from combdiff.errors import CombdiffWarning, did_you_mean
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.indices import Domain, IndexExpr, Kind, combine, fixed_domain, integer
 from combdiff.ir.symmetry import Move, Symmetry, block_symmetry
@@ -121,7 +122,13 @@ class Declarations:
             tuple(dict.fromkeys([*base.symmetry.generators, *(move for move, _ in declared)]))
         )
         with self.source.blaming(syntax):
-            assert symmetry.cosets
+            group = symmetry if base.is_complex else symmetry.without_conjugation
+            is_zero = group.forces_zero or symmetry.forces_zero
+        if is_zero:
+            notice = self.source.error(
+                "these symmetries leave only the tensor of zeros; check their signs", syntax
+            )
+            warnings.warn(str(notice), CombdiffWarning, stacklevel=2)
         return TensorType(base.domains, base.is_complex, symmetry, base.values)
 
     def _adjective(self, adjective: Token, rank: int) -> tuple[Move, ...]:

@@ -23,6 +23,7 @@ from combdiff.ir.definition import Definition, Parameter, Result
 from combdiff.ir.indices import Domain, Index
 
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
+BUILT_IN = frozenset([*FUNCTIONS, *_SPECIAL_FORMS, "pi"])
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 

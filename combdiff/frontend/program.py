@@ -6,7 +6,7 @@ from typing import Any
 from lark import Token
 
 from combdiff.frontend.declarations import Declarations
-from combdiff.frontend.expressions import Elaborator
+from combdiff.frontend.expressions import BUILT_IN, Elaborator
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.definition import Definition
 
@@ -42,7 +42,11 @@ def read_program(text: str, file: str = "<text>") -> dict[str, Definition]:
                 cycle = " calls ".join(f"`{link}`" for link in [*started[started.index(name) :], name])
                 raise source.error(f"a definition cannot be recursive: {cycle}", use)
             started.append(name)
-            done[name] = Elaborator(declarations, lazily).definition(name, *statements[name].children[1:])
+            # Inside a def that is named like a built-in, the name still means the built-in.
+            visible = (
+                {other: use for other, use in lazily.items() if other != name} if name in BUILT_IN else lazily
+            )
+            done[name] = Elaborator(declarations, visible).definition(name, *statements[name].children[1:])
             started.pop()
         return done[name]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from itertools import count
 from math import gcd
 from typing import Any, Literal
@@ -13,6 +14,7 @@ Kind = Literal["plain", "periodic", "centered", "continuous"]
 Relation = Literal[">=", "==", "!="]
 
 _serials = count(1)
+_REMEMBERED = 1 << 13
 
 
 class Domain(Node):
@@ -69,15 +71,13 @@ class IndexExpr(Node):
         return next((weight for other, weight in self.terms if other is atom), 0)
 
     def __add__(self, other: IndexExpr | int) -> IndexExpr:
-        if isinstance(other, int):
-            return combine([(self, 1)], other)
-        return combine([(self, 1), (other, 1)])
+        return _sum(self, other)
 
     def __sub__(self, other: IndexExpr | int) -> IndexExpr:
         return self + -other
 
     def __mul__(self, weight: int) -> IndexExpr:
-        return combine([(self, weight)])
+        return _multiple(self, weight)
 
     def __neg__(self) -> IndexExpr:
         return self * -1
@@ -186,6 +186,17 @@ def combine(parts: Iterable[tuple[IndexExpr, int]], constant: int = 0) -> IndexE
     return Affine(tuple(terms), constant)
 
 
+@lru_cache(maxsize=_REMEMBERED)
+def _sum(left: IndexExpr, right: IndexExpr | int) -> IndexExpr:
+    return combine([(left, 1)], right) if isinstance(right, int) else combine([(left, 1), (right, 1)])
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _multiple(value: IndexExpr, weight: int) -> IndexExpr:
+    return combine([(value, weight)])
+
+
+@lru_cache(maxsize=_REMEMBERED)
 def modulo(value: IndexExpr, domain: Domain) -> IndexExpr:
     """The simplest expression that is congruent to `value` modulo the size of `domain`."""
     if isinstance(value, Index):
@@ -226,6 +237,12 @@ def substitute(value: IndexExpr, values: Mapping[Index, IndexExpr]) -> IndexExpr
         return values.get(value, value)
     if value.free_indices.isdisjoint(values):
         return value
+    return _substituted(value, tuple([(index, values.get(index, index)) for index in value.free_indices]))
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _substituted(value: IndexExpr, pairs: tuple[tuple[Index, IndexExpr], ...]) -> IndexExpr:
+    values = dict(pairs)
     result: IndexExpr = value.with_children(
         lambda c: substitute(c, values) if isinstance(c, IndexExpr) else c
     )
@@ -267,6 +284,7 @@ ALWAYS = Condition(integer(0), ">=")
 NEVER = Condition(integer(-1), ">=")
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def condition(value: IndexExpr, relation: Relation, modulus: Domain | None = None) -> Condition:
     """A condition in normal form, which may be ALWAYS or NEVER."""
     if modulus is not None:

@@ -53,7 +53,8 @@ def contradictory(conditions: tuple[Condition, ...]) -> bool:
         facts = _facts(atom)
         values += facts
         atoms += [a for a in dict.fromkeys(a for fact in facts for a, _ in fact.terms) if a not in atoms]
-    rows = {(*(dict(value.terms).get(atom, 0) for atom in atoms), value.constant) for value in values}
+    weighted = [(dict(value.terms), value.constant) for value in values]
+    rows = {(*[weights.get(atom, 0) for atom in atoms], constant) for weights, constant in weighted}
     for column in range(len(atoms)):
         rows = _eliminate(column, rows)
         if any(row[-1] < 0 and not any(row[:-1]) for row in rows):

@@ -14,13 +14,12 @@ from combdiff.blaserize import special_functions
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.source import compiled
 from combdiff.calculus.operators import OPERATORS
-from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves, shaped_like
 from combdiff.ir.indices import Domain
 from combdiff.runtime.batching import batched
 from combdiff.runtime.libraries import as_argument, shape_and_kind
-from combdiff.runtime.runner import Options, Runner, as_callables
+from combdiff.runtime.runner import KERNEL_FAILURES, Options, Runner, as_callables, translated
 from combdiff.runtime.sizes import Sizes, check_table
 from combdiff.runtime.symmetries import SymmetryCheck
 from combdiff.simplify import simplify
@@ -152,18 +151,10 @@ class Portable:
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
-        """Kernels raise Python's own exceptions, since their copies run without combdiff."""
-        name = self.definition.name
         try:
             yield
-        except np.linalg.LinAlgError:
-            raise CombdiffError(
-                f"`{name}` needs the inverse of a matrix that is singular at these arguments"
-            ) from None
-        except ArithmeticError as error:
-            if type(error) is not ArithmeticError:
-                raise
-            raise CombdiffError(f"in `{name}`: {error}") from None
+        except KERNEL_FAILURES as error:
+            raise translated(error, self.definition.name) from None
 
 
 def namespace_of(kernels: Any, array_functions: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Runs a definition on NumPy arrays, compiling once for each combination of shapes and dtypes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -15,10 +15,11 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter
 from combdiff.ir.indices import Domain
 from combdiff.runtime.sizes import Sizes, check_table
-from combdiff.runtime.symmetries import SymmetryCheck
+from combdiff.runtime.symmetries import SymmetryCheck, tolerance
 
 Checks = Literal["sample", "full", "none"]
 
+KERNEL_FAILURES = (np.linalg.LinAlgError, MemoryError, ArithmeticError)
 _MOST_KERNELS = 64
 
 
@@ -62,6 +63,16 @@ def as_callables(parameter: t.Unknown, value: Any) -> Any:
     return parts
 
 
+def translated(error: Exception, name: str) -> Exception:
+    """Kernels raise Python's own exceptions, since their copies run without combdiff."""
+    if isinstance(error, np.linalg.LinAlgError):
+        return CombdiffError(f"`{name}` needs the inverse of a matrix that is singular at these arguments")
+    if isinstance(error, MemoryError):
+        hint = "`plan` shows what it needs, and `options(memory_limit=...)` slices it"
+        return CombdiffError(f"`{name}` ran out of memory ({error}); {hint}")
+    return CombdiffError(f"in `{name}`: {error}") if type(error) is ArithmeticError else error
+
+
 class Runner:
     """`definition` is in normal form, and `bound` holds the arguments that are fixed."""
 
@@ -73,7 +84,7 @@ class Runner:
 
     def __call__(self, values: Sequence[Any]) -> Any:
         arrays = [
-            value if type(value) is np.ndarray else _converted(parameter, value)
+            value if type(value) is np.ndarray and not value.dtype.hasobject else _converted(parameter, value)
             for parameter, value in zip(self.free, values)
         ]
         key = tuple([(x.shape, x.dtype, x.strides) if type(x) is np.ndarray else None for x in arrays])
@@ -84,14 +95,8 @@ class Runner:
                     self._kernels.clear()
                 kernel = self._kernels[key] = self._compile(arrays)
             return kernel(*arrays)
-        except np.linalg.LinAlgError:
-            raise CombdiffError(
-                f"`{self.definition.name}` needs the inverse of a matrix that is singular at these arguments"
-            ) from None
-        except ArithmeticError as error:
-            if type(error) is not ArithmeticError:
-                raise
-            raise CombdiffError(f"in `{self.definition.name}`: {error}") from None
+        except KERNEL_FAILURES as error:
+            raise translated(error, self.definition.name) from None
 
     def target(self, values: Mapping[str, Any], sizes: dict[Domain, int], real_bytes: int = 8) -> Target:
         arrays = {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
@@ -116,12 +121,32 @@ class Runner:
         kernel = compiled(
             self.definition, self.target(values, sizes, real.itemsize), bound, real, np.result_type(real, 1j)
         )
+        if self.options.checks == "full" and self.definition.assumptions:
+            sides = replace(self.definition, result=self.definition.assumptions, assumptions=(), labels=())
+            kernel = partial(
+                self._assuming, kernel, Runner(sides, bound, Options("none", None, self.options.sizes))
+            )
         steps = [preparers.get(parameter.name) for parameter in self.free]
         if not any(steps):
             return kernel
         return lambda *arrays: kernel(
             *[x if prepare is None else prepare(x) for prepare, x in zip(steps, arrays)]
         )
+
+    def _assuming(self, kernel: Callable[..., Any], sides: "Runner", *arrays: Any) -> Any:
+        for number, (left, right) in enumerate(sides(arrays), 1):
+            error, scale = np.abs(left - right).max(initial=0), np.abs([left, right]).max(initial=0)
+            if error > tolerance(np.result_type(left, 1.0)) * (
+                scale if np.any(right) and np.any(left) else 1
+            ):
+                names = sorted(
+                    {v.name for side in self.definition.assumptions[number - 1] for v in side.free_variables}
+                )
+                raise CombdiffError(
+                    f"assumption {number} of `{self.definition.name}` does not hold for "
+                    f"{', '.join(f'`{name}`' for name in names)}: its sides differ by {error:.3g}"
+                )
+        return kernel(*arrays)
 
     def _preparer(
         self, variable: t.Variable, example: Any, real: Any, sizes: Mapping[Domain, int]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.ir.indices import Domain
 from combdiff.ir.symmetry import Move
 from combdiff.ir.terms import Variable
+from combdiff.runtime.coordinates import image
 
 SAMPLE = 64
 _BLOCK = 1 << 18
@@ -43,11 +43,8 @@ class SymmetryCheck:
         own = np.unravel_index(flat, self.shape)
         pairs = []
         for move in self.variable.symmetry.generators:
-            image = [
-                own[slot - 1] if slot > 0 else _reflected(own[-slot - 1], domain, size)
-                for slot, domain, size in zip(move.slots, self.variable.domains, self.shape)
-            ]
-            pairs.append((move, np.stack([flat, np.ravel_multi_index(image, self.shape)])))
+            images = np.ravel_multi_index(image(move, self.variable.type, self.shape, own), self.shape)
+            pairs.append((move, np.stack([flat, images])))
         return pairs
 
     def __call__(self, array: Any) -> None:
@@ -64,8 +61,8 @@ class SymmetryCheck:
                 if array.flags.c_contiguous
                 else array[np.unravel_index(places, self.shape)]
             )
-            own, image = entries[0], entries[1].conj() if move.conj else entries[1]
-            error = own + image if move.sign < 0 else own - image
+            own, theirs = entries[0], entries[1].conj() if move.conj else entries[1]
+            error = own + theirs if move.sign < 0 else own - theirs
             if np.vdot(error, error).real > self.tolerance**2 * np.vdot(own, own).real:
                 self._examine(array, move, places, error)
 
@@ -77,12 +74,8 @@ class SymmetryCheck:
         if abs(error[worst]) > self.tolerance * largest:
             name, (here, there) = self.variable.name, places[:, worst]
             at = [", ".join(str(n) for n in np.unravel_index(place, self.shape)) for place in (here, there)]
-            image = f"{'-' * (move.sign < 0)}{'conj ' * move.conj}{name}[{at[1]}]"
+            other = f"{'-' * (move.sign < 0)}{'conj ' * move.conj}{name}[{at[1]}]"
             raise CombdiffError(
-                f"`{name}` does not have its declared symmetry: {name}[{at[0]}] should equal {image}, "
+                f"`{name}` does not have its declared symmetry: {name}[{at[0]}] should equal {other}, "
                 f"but the entries are {flat[here]:.6g} and {flat[there]:.6g}"
             )
-
-
-def _reflected(position: Any, domain: Domain, size: int) -> Any:
-    return size - 1 - position if domain.kind == "centered" else -position % size

@@ -26,6 +26,7 @@ from combdiff.simplify.axes import (
     canonical_array,
     conjugated,
     free_indices,
+    has_complex_factor,
     over,
     read_at,
     shifted,
@@ -36,6 +37,7 @@ from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.labelling import effort
 from combdiff.simplify.ordering import factor_key
+from combdiff.simplify.shadows import is_expandable, may_shorten
 
 _DEEPEST_REREADING = 20
 _MOST_SPLIT_TERMS = 256
@@ -97,10 +99,11 @@ class Algebra:
         term = over(axes, polynomial)
         body = self.finish(term.body)
         symmetry = symmetry_of(term.axes, body, self.egraph, permute)
-        if not symmetry.forces_real and (expanded := self._expanded(body)) not in (None, body):
-            assert expanded is not None
-            if symmetry_of(term.axes, expanded, self.egraph, permute=False).forces_real:
-                symmetry = generated_by([*symmetry.generators, identity(len(axes))._replace(conj=True)])
+        if not axes and has_complex_factor(body) and not symmetry.forces_real:
+            # A value may show that it is real only once it is multiplied out.
+            expanded = self._expanded(body)
+            if expanded and expanded != body and symmetry_of((), expanded, self.egraph).forces_real:
+                symmetry = generated_by([identity(0)._replace(conj=True)])
         return Array(term.axes, to_term(body), symmetry)
 
     def finish(self, body: Polynomial) -> Polynomial:
@@ -124,8 +127,10 @@ class Algebra:
         return body if expanded is None else expanded
 
     def _shortest(self, body: Polynomial) -> Polynomial:
-        worth_trying = len(body) > 1 or self.assumptions or any(_has_signed_symmetry(m) for m in body)
-        expanded = self._expanded(body) if worth_trying else None
+        has_brackets = any(is_expandable(factor) for monomial in body for factor in monomial.factors)
+        expanded = (
+            self._expanded(body) if has_brackets and may_shorten(body, self.assumptions.tensors) else None
+        )
         candidates = [body, self._assumed(body)]
         if expanded is not None and expanded != body:
             assumed = self._assumed(expanded)
@@ -194,11 +199,11 @@ class Algebra:
 
     def _expanded(self, body: Polynomial) -> Polynomial | None:
         """Multiplied out and collected, or None if that is over budget."""
-        tensors = [f.tensor for monomial in body for f in monomial.factors if _is_expandable(f)]
+        tensors = [f.tensor for monomial in body for f in monomial.factors if is_expandable(f)]
         if not tensors:
             return body
         for node in postorder(tensors, lambda node: node not in self._expansions):
-            if isinstance(node, Tensor) and node not in self._expansions and _is_expandable(Factor(node)):
+            if isinstance(node, Tensor) and node not in self._expansions and is_expandable(Factor(node)):
                 self._expansions[node] = None
                 self._expansions[node] = self._expansion_of(node)
         return self._multiplied_out(body)
@@ -216,7 +221,7 @@ class Algebra:
         most_factors = budgets.EXPANDED_FACTORS if self.expanding else budgets.TRIAL_FACTORS
         result: list[Monomial] = []
         for monomial in body:
-            places = [n for n, factor in enumerate(monomial.factors) if _is_expandable(factor)]
+            places = [n for n, factor in enumerate(monomial.factors) if is_expandable(factor)]
             products = [monomial.without(*places)._replace(dummies=())]
             for factor in (monomial.factors[place] for place in places):
                 array, expansion = unnamed(factor.tensor), self._expansions.get(factor.tensor)
@@ -290,26 +295,6 @@ def _is_element(monomial: Monomial, keep_phase: bool) -> bool:
         return False
     whole = all(isinstance(arg, Index) and arg.domain is domain for arg, domain in zip(args, tensor.domains))
     return whole and len(set(args)) == len(args)
-
-
-def _is_expandable(factor: Factor) -> bool:
-    if factor.power.denominator != 1 or factor.power < 0:
-        return False
-    primitive = primitive_of(factor.tensor)
-    return (
-        polynomial_array(factor.tensor) is not None if primitive is None else primitive.expansion is not None
-    )
-
-
-@facts.bottom_up
-def _involves_signs(tensor: Tensor) -> bool:
-    own = any(move.sign < 0 for move in tensor.symmetry.generators)
-    return own or any(map(_involves_signs, facts.operands(tensor)))
-
-
-def _has_signed_symmetry(monomial: Monomial) -> bool:
-    """A single term can only become shorter by vanishing, and only a sign can make it vanish."""
-    return bool(monomial.dummies) and any(_involves_signs(factor.tensor) for factor in monomial.factors)
 
 
 def _ties_axes(monomial: Monomial) -> bool:

@@ -6,7 +6,7 @@ from itertools import combinations
 
 from combdiff.ir.indices import Index, equal_in, fresh_axes, index_values
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial
-from combdiff.ir.terms import Inverse
+from combdiff.ir.terms import Inverse, Tensor
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.ordering import monomial_key
 
@@ -75,12 +75,16 @@ class Assumptions:
         self._identities: list[Identity] = []
         self._relations: dict[Identity, str] = {}
         self._inverses: set[Inverse] = set()
+        # One tensor from each pattern, without which it cannot match.
+        self.tensors: set[Tensor] = set()
 
     def __bool__(self) -> bool:
         return bool(self._identities)
 
     def add(self, identity: Identity) -> None:
         conjugate = Identity(identity.pattern.conjugate(), tuple(m.conjugate() for m in identity.replacement))
+        factors = identity.pattern.factors
+        self.tensors.add(max(factors, key=lambda factor: isinstance(factor.tensor, Inverse)).tensor)
         self._identities += dict.fromkeys([identity, conjugate])
 
     def add_inverse(self, inverse: Inverse) -> None:

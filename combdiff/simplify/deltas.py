@@ -1,6 +1,7 @@
 """Lets each delta meet its sum, and tidies the conditions that remain."""
 
 from collections import defaultdict
+from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
@@ -44,6 +45,11 @@ def resolve_conditions(monomial: Monomial) -> Monomial | None:
     """Returns None if the conditions cannot hold together."""
     if not monomial.conditions:
         return monomial
+    return _resolved(monomial)
+
+
+@lru_cache(maxsize=1 << 12)
+def _resolved(monomial: Monomial) -> Monomial | None:
     while (shorter := _eliminate_dummy(monomial) or _narrow_band(monomial)) is not None:
         monomial = shorter
     if NEVER in monomial.conditions:
@@ -116,7 +122,9 @@ def _substitute_free_index(monomial: Monomial, position: int) -> Monomial:
     """Under delta(i, j), x[j] is written x[i], so that like terms look alike."""
     equality = monomial.conditions[position]
     for atom, _ in reversed(equality.value.terms):
-        if isinstance(atom, Index) and (value := solve_for(atom, equality)) is not None:
+        if not isinstance(atom, Index) or atom in monomial.dummies:
+            continue
+        if (value := solve_for(atom, equality)) is not None:
             if atom.domain.kind == "periodic" and equality.modulus is None:
                 continue
             rewritten = monomial.rewrite({atom: value}, monomial.dummies)

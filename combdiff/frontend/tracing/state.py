@@ -12,12 +12,21 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.declarations import fixed_domain
 from combdiff.frontend.scope import UNDECIDED
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, unused_name
-from combdiff.ir.indices import NEVER, Condition, Domain, Extent, Index, IndexExpr, condition, integer
+from combdiff.ir.indices import (
+    NEVER,
+    Condition,
+    Domain,
+    Extent,
+    Index,
+    IndexExpr,
+    condition,
+    fixed_domain,
+    integer,
+)
 from combdiff.ir.ranges import implies
 
 

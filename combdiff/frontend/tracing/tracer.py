@@ -14,7 +14,6 @@ from typing import Annotated, Any, get_args, get_origin
 import numpy as np
 
 from combdiff.errors import CombdiffError, did_you_mean
-from combdiff.frontend.declarations import fixed_domain
 from combdiff.frontend.parser import Source
 from combdiff.frontend.program import declarations_in
 from combdiff.frontend.tracing import blame, contractions, joining, signals, updates  # noqa: F401 (they register rules)
@@ -26,7 +25,7 @@ from combdiff.frontend.tracing.surroundings import prepared
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result, leaves, unused_name
-from combdiff.ir.indices import Domain
+from combdiff.ir.indices import Domain, fixed_domain
 
 _RESERVED = ("let", "assume", "fn", "domain", "type", "where")
 _TRIAL_SIZE = 6

@@ -1,0 +1,89 @@
+"""A quick look at what multiplying out would give, with all subscripts left out.
+
+Terms can only merge or cancel if they are made of the same tensors, so this bounds their number from below.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from fractions import Fraction
+
+from combdiff.ir import facts
+from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomial_array, primitive_of
+from combdiff.ir.terms import Tensor
+from combdiff.simplify import budgets
+
+# For each product of tensors and their powers, the sum of the coefficients of the terms that have it.
+Shadow = dict[frozenset[tuple[Tensor, int | Fraction]], Fraction]
+
+
+def is_expandable(factor: Factor) -> bool:
+    if factor.power.denominator != 1 or factor.power < 0:
+        return False
+    primitive = primitive_of(factor.tensor)
+    return (
+        polynomial_array(factor.tensor) is not None if primitive is None else primitive.expansion is not None
+    )
+
+
+def may_shorten(polynomial: Polynomial, assumed: set[Tensor]) -> bool:
+    """Whether it is worth multiplying out, given the tensors that assumptions speak of."""
+    shadow = _shadow(polynomial)
+    if shadow is None:
+        return False
+    if any(tensor in assumed for product in shadow for tensor, _ in product):
+        return True
+    survivors = [
+        p for p, total in shadow.items() if total and not any(_may_vanish(tensor) for tensor, _ in p)
+    ]
+    return len(survivors) < len(polynomial)
+
+
+def _may_vanish(tensor: Tensor) -> bool:
+    return any(move.sign < 0 for move in tensor.symmetry.generators) or is_expandable(Factor(tensor))
+
+
+@facts.bottom_up
+def _shadow_of(tensor: Tensor) -> Shadow | None:
+    array = polynomial_array(tensor)
+    return {frozenset([(tensor, 1)]): Fraction(1)} if array is None else _shadow(monomials(array.body))
+
+
+def _shadow(polynomial: Polynomial) -> Shadow | None:
+    """None if it is over the budget for a trial."""
+    total: Shadow = defaultdict(Fraction)
+    if len(polynomial) > budgets.TRIAL_TERMS and not any(
+        is_expandable(f) for m in polynomial for f in m.factors
+    ):
+        return None
+    for monomial in polynomial:
+        brackets = [f for f in monomial.factors if is_expandable(f) and polynomial_array(f.tensor)]
+        own = frozenset(_merged((f.tensor, f.power) for f in monomial.factors if f not in brackets))
+        part = {own: monomial.coefficient}
+        for factor in brackets:
+            inner = _shadow_of(factor.tensor)
+            if inner is None or factor.power > budgets.TRIAL_FACTORS:
+                return None
+            for _ in range(int(factor.power)):
+                if len(part) * len(inner) > 4 * budgets.TRIAL_TERMS:
+                    return None
+                part = _product(part, inner)
+        if any(sum(abs(power) for _, power in product) > 4 * budgets.TRIAL_FACTORS for product in part):
+            return None
+        for product, coefficient in part.items():
+            total[product] += coefficient
+    return total if len(total) <= max(budgets.TRIAL_TERMS, len(polynomial)) else None
+
+
+def _product(left: Shadow, right: Shadow) -> Shadow:
+    result: Shadow = defaultdict(Fraction)
+    for first, a in left.items():
+        for second, b in right.items():
+            result[frozenset(_merged([*first, *second]))] += a * b
+    return result
+
+
+def _merged(powers: Iterable[tuple[Tensor, int | Fraction]]) -> list[tuple[Tensor, int | Fraction]]:
+    totals: dict[Tensor, int | Fraction] = {}
+    for tensor, power in powers:
+        totals[tensor] = totals.get(tensor, 0) + power
+    return [(tensor, power) for tensor, power in totals.items() if power]
