@@ -169,14 +169,19 @@ class Hamiltonian:
 
 def _frozen_numbers(frozen: Any, from_lowest: list[int]) -> list[int]:
     orbitals = len(from_lowest)
-    if isinstance(frozen, Integral) and 0 <= int(frozen) <= orbitals:
+    if _is_count(frozen) and 0 <= int(frozen) <= orbitals:
         return from_lowest[: int(frozen)]
     numbers: list[Any] = list(frozen) if isinstance(frozen, Iterable) else [None]
-    if not all(isinstance(n, Integral) and 0 <= int(n) < orbitals for n in numbers):
+    if not all(_is_count(n) and 0 <= int(n) < orbitals for n in numbers):
         raise CombdiffError(
             f"`frozen` is a number of orbitals or a list of them, from 0 to {orbitals - 1}, not {frozen!r}"
         )
     return numbers
+
+
+def _is_count(value: Any) -> bool:
+    """True is not: neither a mask nor a request for a frozen core may pass for orbital 1."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _first(electrons: Any, orbitals: int) -> Any:
@@ -197,15 +202,11 @@ def _checked(core: Any, repulsion: Any) -> tuple[Any, Any]:
         )
     if not (np.isfinite(core).all() and np.isfinite(repulsion).all()):
         raise CombdiffError("`core` and `repulsion` must be finite")
-    if not _is_in_chemists_order(repulsion):
-        raise CombdiffError(
-            "`repulsion` must be (pq|rs) in chemists' order, and not antisymmetrised; "
-            "for ⟨pq|rs⟩, pass `repulsion.transpose(0, 2, 1, 3)`"
-        )
+    check_chemists_order(repulsion)
     return core, repulsion
 
 
-def _is_in_chemists_order(repulsion: Any) -> bool:
+def check_chemists_order(repulsion: Any) -> None:
     tolerance = 1e-7 * abs(repulsion).max(initial=0)
 
     def equals(other: Any) -> bool:
@@ -215,4 +216,8 @@ def _is_in_chemists_order(repulsion: Any) -> bool:
     coulomb, exchange = (abs(np.einsum(x, repulsion)).sum() for x in ("ppqq->pq", "pqpq->pq"))
     is_physicists = exchange > coulomb + tolerance and equals(repulsion.swapaxes(0, 2))
     is_antisymmetrised = tolerance > 0 and equals(-repulsion.swapaxes(0, 1))
-    return equals(repulsion.transpose(2, 3, 0, 1)) and not is_physicists and not is_antisymmetrised
+    if is_physicists or is_antisymmetrised or not equals(repulsion.transpose(2, 3, 0, 1)):
+        raise CombdiffError(
+            "`repulsion` must be (pq|rs) in chemists' order, and not antisymmetrised; "
+            "for ⟨pq|rs⟩, pass `repulsion.transpose(0, 2, 1, 3)`"
+        )

@@ -34,11 +34,22 @@ def integrals_of(mean_field: Any) -> Integrals:
     half = transformed(_atomic_repulsion(mean_field, len(components[0])))
     repulsion = transformed(half.transpose(2, 3, 0, 1))
     core = coefficients.conj().T @ core @ coefficients
-    has_basis = molecule.natm and molecule.nao == len(components[0])
-    position = transformed(molecule.intor("int1e_r")) if has_basis else None
-    nuclear_dipole = molecule.atom_charges() @ molecule.atom_coords() if has_basis else None
+    position = nuclear_dipole = None
+    if molecule.natm and molecule.nao == len(components[0]):
+        position, nuclear_dipole = dipole_integrals(molecule)
+        position = transformed(position)
     repulsion = np.ascontiguousarray(repulsion, core.dtype)
     return Integrals(orbitals, core, repulsion, mean_field.energy_nuc(), position, nuclear_dipole)
+
+
+def dipole_integrals(molecule: Any) -> tuple[Any, Any]:
+    """⟨μ|r|ν⟩ and the dipole of the nuclei, both about zero whatever origin the molecule has been given."""
+    with molecule.with_common_origin((0, 0, 0)):
+        return molecule.intor("int1e_r"), molecule.atom_charges() @ molecule.atom_coords()
+
+
+def is_in_vacuum(mean_field: Any) -> bool:
+    return not hasattr(mean_field, "cell") and not hasattr(mean_field, "with_solvent")
 
 
 def _check(mean_field: Any) -> None:
@@ -49,7 +60,7 @@ def _check(mean_field: Any) -> None:
         )
     scf = optional("pyscf.scf", "chemistry")
     is_usual = isinstance(mean_field, scf.hf.RHF | scf.uhf.UHF | scf.ghf.GHF)
-    if not is_usual or hasattr(mean_field, "cell") or hasattr(mean_field, "with_solvent"):
+    if not is_usual or not is_in_vacuum(mean_field):
         raise CombdiffError(
             f"the reference must be RHF, UHF, ROHF or GHF for a molecule in vacuum, not {type(mean_field).__name__}"
         )
@@ -59,7 +70,9 @@ def _check(mean_field: Any) -> None:
 
 def _atomic_repulsion(mean_field: Any, size: int) -> Any:
     """The integrals that the mean field itself used: fitted ones, a model's, or the molecule's."""
-    if getattr(mean_field, "with_df", None) is not None and hasattr(mean_field.with_df, "get_eri"):
+    # A basis that was chosen to fit the Coulomb energy alone is too poor for the other integrals.
+    is_fitted = hasattr(getattr(mean_field, "with_df", None), "get_eri")
+    if is_fitted and not getattr(mean_field, "only_dfj", False):
         packed = mean_field.with_df.get_eri()
     elif mean_field._eri is not None:
         packed = mean_field._eri

@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from combdiff.manybody.spaces import Space
+from combdiff.printing.latex.symbols import symbol as latex_symbol
 
 if TYPE_CHECKING:
     from combdiff.manybody.equations import Equation
     from combdiff.manybody.terms import Factor, Label, Term
 
 _TERMS_PER_LINE = 3
-_GREEK = {
-    "gamma": "γ",
-    "eta": "η",
-    "lambda": "λ",
-    "chi": "χ",
-    "sigma": "σ",
-    "tau": "τ",
-    "omega": "ω",
-    "mu": "μ",
-}
-_COMMANDS = {spelling: f"\\{name}" for name, letter in _GREEK.items() for spelling in (name, letter)}
 
 
 def letters(labels: Iterable[Label], spaces: Sequence[Space]) -> list[str]:
@@ -80,13 +69,12 @@ def equation_latex(equation: Equation, axes: Sequence[Label]) -> str:
 
 
 def _indices(labels: Iterable[Label], spaces: Sequence[Space]) -> str:
-    return " ".join(re.sub(r"\d+", r"_{\g<0>}", _COMMANDS.get(x, x)) for x in letters(labels, spaces))
+    return " ".join(latex_symbol(x).tex for x in letters(labels, spaces))
 
 
 def _tensor(symbol: str, upper: Sequence[Label], lower: Sequence[Label], spaces: Sequence[Space]) -> str:
     # The indices show the rank, so the 2 of t2 says nothing more.
-    stem = symbol.removesuffix(str(max(len(upper), len(lower))))
-    escaped = stem.replace("_", r"\_")
-    name = _COMMANDS.get(stem, stem if len(stem) == 1 and stem != "_" else f"\\mathrm{{{escaped}}}")
+    stem = latex_symbol(symbol.removesuffix(str(max(len(upper), len(lower)))))
+    name = f"{{{stem.tex}}}" if stem.has_subscript and (upper or lower) else stem.tex
     scripts = (f"{mark}{{{_indices(side, spaces)}}}" for mark, side in (("^", upper), ("_", lower)) if side)
     return name + "".join(scripts)

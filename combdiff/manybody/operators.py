@@ -11,8 +11,9 @@ from numbers import Integral, Rational
 from typing import Any
 
 from combdiff.errors import CombdiffError
+from combdiff.functions import Function
 from combdiff.manybody.diagrams import Role, Vertex
-from combdiff.manybody.equations import Equation
+from combdiff.manybody.equations import Equation, function_of
 from combdiff.manybody.expansions import Combination, Expansion, Product, Selection, Single
 from combdiff.manybody.spaces import Block, Shape, Space, block_of, is_odd, parse_block, reaches_right
 from combdiff.manybody.terms import term_of
@@ -72,6 +73,15 @@ class Algebra:
                 raise CombdiffError(f"`{own}` is already the block {vertex.block.spelled(self.spaces)!r}")
             parts.append((Fraction(1), Single(vertex.shape, vertex)))
         return Operator(self, Combination(parts))
+
+    def function(self, name: str, *equations: Equation) -> Function:
+        """One Function of every tensor declared so far. It returns a tuple, and shares the equations' work."""
+        if not isinstance(name, str) or not name.isidentifier():
+            raise CombdiffError(f"the name of a function must be an identifier, not {name!r}")
+        if not equations or not all(isinstance(x, Equation) and x.spaces is self.spaces for x in equations):
+            raise CombdiffError("`function` takes a name, and then equations of this algebra")
+        used = (factor.vertex for x in equations for term in x.terms for factor in term.factors)
+        return function_of(name, equations, [*self._tensors.values(), *used])
 
     def _vertex(self, name: str, symbol: str, role: Role, block: Block) -> Vertex:
         shape = block.shape(self.spaces)

@@ -35,8 +35,8 @@ def diis(
     max_iterations: int,
 ) -> Any:
     """The vector at which the norm of `residual` is below `tolerance`. `step` approximates Newton's."""
-    history: deque[tuple[Any, Any]] = deque(maxlen=_DIIS_HISTORY)
-    progress, last, vector, norm = Progress(task), start, start, np.inf
+    extrapolated, progress = Extrapolation(), Progress(task)
+    last, vector, norm = start, start, np.inf
     for iteration in range(max_iterations):
         with np.errstate(over="ignore", invalid="ignore"):
             value = residual(vector)
@@ -47,8 +47,7 @@ def diis(
             raise ConvergenceError(f"{task} diverged after {iteration} iterations", last)
         progress(f"iteration {iteration + 1}, residual {norm:.1e}")
         last, change = vector, step(value)
-        history.append((vector - change, change))
-        vector = _extrapolated(history)
+        vector = extrapolated(vector - change, change)
     raise ConvergenceError(
         f"{task} did not converge in {max_iterations} iterations: the residual is {norm:.1e}, "
         f"above the tolerance of {tolerance:.1e}",
@@ -56,17 +55,24 @@ def diis(
     )
 
 
-def _extrapolated(history: deque[tuple[Any, Any]]) -> Any:
-    *older, (newest, error) = history
-    if not older:
-        return newest
-    differences = np.array([other - error for _, other in older])
-    # Scaled, or the small late errors would be lost beside the large early ones.
-    scales = np.maximum(np.linalg.norm(differences, axis=1), np.finfo(float).tiny)
-    differences /= scales[:, None]
-    adjoint = differences.conj()
-    weights = np.linalg.lstsq(adjoint @ differences.T, -adjoint @ error, rcond=1e-13)[0] / scales
-    return newest + sum(weight * (other - newest) for weight, (other, _) in zip(weights, older))
+class Extrapolation:
+    """Pulay's: given each iterate and its error, returns the mixture of the recent ones with the least error."""
+
+    def __init__(self) -> None:
+        self._history: deque[tuple[Any, Any]] = deque(maxlen=_DIIS_HISTORY)
+
+    def __call__(self, newest: Any, error: Any) -> Any:
+        self._history.append((newest, error))
+        *older, _ = self._history
+        if not older:
+            return newest
+        differences = np.array([other - error for _, other in older])
+        # Scaled, or the small late errors would be lost beside the large early ones.
+        scales = np.maximum(np.linalg.norm(differences, axis=1), np.finfo(float).tiny)
+        differences /= scales[:, None]
+        adjoint = differences.conj()
+        weights = np.linalg.lstsq(adjoint @ differences.T, -adjoint @ error, rcond=1e-13)[0] / scales
+        return newest + sum(weight * (other - newest) for weight, (other, _) in zip(weights, older))
 
 
 def lowest_eigenvalues(

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from math import factorial
+from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -21,17 +22,24 @@ if TYPE_CHECKING:
     from combdiff.manybody.theories import Theory
 
 _LEAST_GAP = 0.05
+# With a larger residual, Davidson's method cannot tell levels apart.
+_LOOSEST_ROOT = 1e-4
 
 
 def solve(
     theory: Theory, reference: Any, frozen: int | Iterable[int], tolerance: float, max_iterations: int
 ) -> State:
-    if not isinstance(tolerance, int | float) or not tolerance > 0:
+    if not isinstance(tolerance, Real) or not tolerance > 0:
         raise CombdiffError(f"`tolerance` must be a positive number, not {tolerance!r}")
     max_iterations = whole_number("`max_iterations`", max_iterations, 1)
     if isinstance(reference, str | PathLike):
         reference = Hamiltonian.from_fcidump(reference)
     hamiltonian = reference if isinstance(reference, Hamiltonian) else Hamiltonian.from_pyscf(reference)
+    if hamiltonian is not reference and not reference.converged:
+        raise CombdiffError(
+            f"the {type(reference).__name__} reference has not converged; run it until `converged` is true, "
+            "or pass `Hamiltonian.from_pyscf(reference)` to use its orbitals as they are"
+        )
     return State(theory, hamiltonian.freeze(frozen), tolerance, max_iterations)
 
 
@@ -54,6 +62,12 @@ class State:
         energy = self.theory.residuals[0].options(checks="none")(**self.tensors, **self.amplitudes)
         self.correlation_energy: float = _real(energy, "the correlation energy").item()
         self.energy = hamiltonian.reference_energy + self.correlation_energy
+        if self.correlation_energy > DEGENERATE:
+            message = (
+                "the correlation energy is positive, so this solution is not the ground state; "
+                "if that is the one you want, start from Hartree-Fock orbitals"
+            )
+            warnings.warn(message, CombdiffWarning, stacklevel=4)
 
     def _solved(
         self, stem: str, task: str, residuals: Callable[[list[Any]], Any], start: Any
@@ -151,7 +165,7 @@ class State:
             hamiltonian.fock.dtype,
             roots,
             f"the {sector.upper()}-EOM eigenproblem",
-            100 * self._tolerance,
+            min(100 * self._tolerance, _LOOSEST_ROOT),
             self._max_iterations,
         )
         return _real(values, "an EOM root")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, expm
 
-from combdiff import CombdiffError
+from combdiff import CombdiffError, CombdiffWarning
 from combdiff.manybody import ConvergenceError, Hamiltonian, Theory, bch, commutator, coupled_cluster
 
 pytest.importorskip("pyscf")
@@ -197,13 +197,45 @@ def test_the_blocks_and_intermediates_make_the_sigma_equations(state):
         assert value(eom.block(row, 1, expanded=True)) == pytest.approx(first, abs=1e-10)
 
 
+def test_the_dipole_ignores_the_origin_that_a_molecule_was_given(water, state):
+    with water.mol.with_common_origin((1, 2, 3)):
+        moved = Hamiltonian.from_pyscf(water)
+    assert moved.reference_dipole == pytest.approx(water.dip_moment(unit="AU", verbose=0), abs=1e-10)
+    assert moved.position == pytest.approx(state.hamiltonian.position)
+
+
+def test_a_fit_of_the_coulomb_energy_alone_is_not_used(water):
+    fitted = scf.RHF(water.mol).density_fit(only_dfj=True).run()
+    assert Hamiltonian.from_pyscf(fitted).reference_energy == pytest.approx(water.e_tot, abs=1e-6)
+
+
+def test_unconverged_orbitals_must_be_asked_for():
+    rough = scf.RHF(gto.M(atom="He 0 0 0; H 0 0 0.9", charge=1, verbose=0)).run(max_cycle=1)
+    with pytest.raises(CombdiffError, match="has not converged"):
+        CCSD.solve(rough)
+    exact = fci.FCI(rough).kernel()[0]
+    assert CCSD.solve(Hamiltonian.from_pyscf(rough)).energy == pytest.approx(exact, abs=1e-9)
+
+
+def test_a_solution_above_its_reference_is_pointed_out():
+    on_site = np.einsum("pq,pr,ps->pqrs", *[np.eye(2)] * 3)
+    with pytest.warns(CombdiffWarning, match="not the ground state"):
+        state = CCSD.solve(Hamiltonian.from_arrays([[0, -1], [-1, 0]], 4 * on_site, 2))
+    assert state.energy == pytest.approx(2 + np.sqrt(8))
+
+
+def test_a_loose_tolerance_still_separates_the_roots(water):
+    roots = CCSD.solve(water, tolerance=np.float32(1e-3)).eom("ee", 3)
+    assert roots == pytest.approx([0.39686, 0.45667, 0.50135], abs=1e-3)
+
+
 def test_bad_references(water):
     smeared = scf.RHF(water.mol).run()
     smeared.mo_occ = np.array([2, 2, 2, 2, 1.5, 0.5, 0])
     for reference, message in [(scf.RHF(water.mol), "run"), (water.mol, "not Mole"), (smeared, "fractional")]:
         with pytest.raises(CombdiffError, match=message):
             CCSD.solve(reference)
-    for frozen in (8, -1, [7], "1s", 0.5):
+    for frozen in (8, -1, [7], "1s", 0.5, True, [True] + [False] * 6):
         with pytest.raises(CombdiffError, match="frozen"):
             CCSD.solve(water, frozen=frozen)
     core, repulsion = spatial_integrals(water)

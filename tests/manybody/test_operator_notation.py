@@ -58,6 +58,22 @@ def test_conjugates_and_awkward_names():
     assert str(shift.expectation()) == "E = 0"
 
 
+def test_names_beyond_ascii_become_commands():
+    algebra = Algebra(Space("b", "unoccupied", "αβ", bosonic=True))
+    assert algebra.operator("κ_x", "bb").block("bb", "Omega").latex() == (
+        r"\Omega^{\alpha}_{\beta} = {\kappa_{x}}^{\alpha}_{\beta}"
+    )
+
+
+def test_one_function_of_several_equations(algebra):
+    x, y = algebra.operator("x", "ov"), algebra.operator("y", "vo")
+    both = algebra.function("both", (x * y).expectation(), (2 * y).block("vo"))
+    energy, doubled = both(x=[[1.0, 2.0]], y=[[3.0], [4.0]])
+    assert (energy, doubled.tolist()) == (11, [[6], [8]])
+    with pytest.raises(cd.CombdiffError, match="of this algebra"):
+        algebra.function("other", coupled_cluster(1).equations[0])
+
+
 def test_a_drawing_has_a_vertex_for_each_tensor_and_a_line_for_each_index():
     ccsd = coupled_cluster(2)
     for term in (*ccsd.equations[2].terms, *ccsd.eom("ip").block(2, 2).terms):
