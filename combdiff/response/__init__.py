@@ -29,7 +29,7 @@ from combdiff.response.operators import (
     xc_potential,
 )
 from combdiff.response.properties import polarizability
-from combdiff.response.symbols import Perturbation, Symbol
+from combdiff.response.symbols import Symbol
 from combdiff.response.theories import (
     CoupledClusterTheory,
     DensityMatrixTheory,
@@ -45,7 +45,6 @@ __all__ = [
     "Evaluator",
     "Expression",
     "Model",
-    "Perturbation",
     "Symbol",
     "adjoint_map",
     "cluster_operator",

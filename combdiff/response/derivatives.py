@@ -21,7 +21,8 @@ from combdiff.simplify.egraph import EGraph
 
 def merged(terms: Iterable[Monomial]) -> Polynomial:
     kept = (term for term in map(_terminated, terms) if term is not None)
-    return collect((merge_powers(term) if _repeats_a_tensor(term) else term for term in kept), EGraph())
+    with EGraph() as egraph:
+        return collect((merge_powers(term) if _repeats_a_tensor(term) else term for term in kept), egraph)
 
 
 def _repeats_a_tensor(monomial: Monomial) -> bool:

@@ -9,7 +9,7 @@ from combdiff.errors import CombdiffError
 from combdiff.progress import Progress
 from combdiff.response.evaluation import evaluate
 from combdiff.response.evaluator import Evaluator, Numbers
-from combdiff.response.mean_field import MeanFieldResponse
+from combdiff.response.mean_field import Determinant, MeanFieldResponse, coulomb_and_exchange
 from combdiff.response.molecules import check_stationary, determinant_of
 from combdiff.response.operators import perturbation
 from combdiff.response.symbols import Symbol
@@ -25,12 +25,7 @@ def nuclear_gradient(reference: Any) -> Numbers:
         )
     at_rest, molecule = MeanFieldResponse(determinant_of(reference), []), reference.mol
     check_stationary(reference, at_rest)
-    plain = integrals.matrix(molecule, "kinetic") + integrals.matrix(molecule, "nuclear")
-    if not np.allclose(at_rest.determinant.hamiltonian, plain, rtol=1e-10, atol=1e-9):
-        raise CombdiffError(
-            f"this {name} reference is unsupported: its one-electron Hamiltonian has more than kinetic energy "
-            "and point nuclei, and the derivative of the rest is unknown"
-        )
+    _check_integrals(at_rest.determinant, molecule, name)
     move = perturbation("R")
     function = hartree_fock(basis=[move]).response_function(move)
     rows, progress = [], Progress("nuclear gradient")
@@ -38,6 +33,22 @@ def nuclear_gradient(reference: Any) -> Numbers:
         rows.append(2 * evaluate(function, _MovingAtom(at_rest, molecule, atom)))
         progress(f"atom {atom + 1} of {molecule.natm}")
     return np.array(rows)
+
+
+def _check_integrals(system: Determinant, molecule: Any, name: str) -> None:
+    """The reference must have used the integrals whose derivatives are known."""
+    one_electron = integrals.matrix(molecule, "kinetic") + integrals.matrix(molecule, "nuclear")
+    if not np.allclose(system.hamiltonian, one_electron, rtol=1e-10, atol=1e-9):
+        raise CombdiffError(
+            f"this {name} reference is unsupported: its one-electron Hamiltonian has more than kinetic energy "
+            "and point nuclei, and the derivative of the rest is unknown"
+        )
+    densities = system.density[None]
+    two_electron = coulomb_and_exchange(integrals.matrix(molecule, "repulsion"), densities, 2)
+    if not np.allclose(system.two_electron(densities), two_electron, rtol=0, atol=1e-7):
+        raise CombdiffError(
+            f"this {name} reference is unsupported: its two-electron integrals are not those of its molecule"
+        )
 
 
 class _MovingAtom(Evaluator):
@@ -66,7 +77,4 @@ class _MovingAtom(Evaluator):
     def two_electron(self, symbol: Symbol, matrices: Numbers) -> Numbers:
         if not symbol.perturbations:
             return self.at_rest.two_electron(symbol, matrices)
-        repulsion = self._derivative("repulsion")
-        coulomb = np.einsum("xijkl,mlk->xmij", repulsion, matrices)
-        result: Numbers = 2 * coulomb - np.einsum("xilkj,mlk->xmij", repulsion, matrices)
-        return result
+        return np.array([coulomb_and_exchange(x, matrices, 2) for x in self._derivative("repulsion")])

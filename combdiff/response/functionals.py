@@ -6,11 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from combdiff.calculus.operators import grad
 from combdiff.functions import Function
-from combdiff.ir.build import contract, scalar
-from combdiff.ir.definition import Definition
-from combdiff.ir.indices import fresh_axes
 from combdiff.program import loads
 from combdiff.response.evaluator import Numbers
 
@@ -32,19 +28,18 @@ class Grid:
     def derivative(self, order: int, density: Numbers) -> Numbers:
         values, present = np.zeros(len(density)), density > _NEGLIGIBLE_DENSITY
         for name, share in self.mixture:
-            values[present] += share * energy_density(name, order)(density[present])
+            values[present] += share * energy_density(name, order, density[present])
         return values
 
 
-@cache
-def energy_density(name: str, order: int) -> Function:
+def energy_density(name: str, order: int, density: Numbers) -> Numbers:
     """The derivative of this order with respect to the density, at each point."""
-    if not order:
-        function: Function = getattr(
-            loads(files(__package__).joinpath("functionals.cd").read_text("utf-8")), name
-        )
-        return function
-    lower = energy_density(name, order - 1)._simplified
-    points = fresh_axes(lower.outputs[0].domains)
-    total = Definition(name, lower.parameters, scalar(contract(points, lower.outputs[0][points])))
-    return Function(grad(total, ["ρ"]))
+    # The points are independent, so a tangent of ones gives the slope at each.
+    return np.asarray(_pushforward(name, order)(density, *[np.ones_like(density)] * order))
+
+
+@cache
+def _pushforward(name: str, order: int) -> Function:
+    if order:
+        return _pushforward(name, order - 1).pushforward("ρ")
+    return loads(files(__package__).joinpath("functionals.cd").read_text("utf-8"))[name]

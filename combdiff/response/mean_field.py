@@ -41,6 +41,12 @@ class Determinant:
         return projector
 
 
+def coulomb_and_exchange(repulsion: Numbers, matrices: Numbers, occupancy: int) -> Numbers:
+    """G(X) from (pq|rs), for one matrix or a stack."""
+    coulomb, exchange = (np.tensordot(matrices, repulsion, ((-2, -1), axes)) for axes in ((3, 2), (1, 2)))
+    return np.asarray(occupancy * coulomb - exchange)
+
+
 class MeanFieldResponse(FieldEvaluator):
     def __init__(self, determinant: Determinant, frequencies: Sequence[complex]) -> None:
         super().__init__(frequencies)

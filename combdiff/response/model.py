@@ -7,12 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from combdiff.errors import CombdiffError
-from combdiff.progress import Progress
+from combdiff.manybody.hamiltonians import check_chemists_order
 from combdiff.response.evaluator import Numbers
-from combdiff.response.mean_field import Determinant
-
-_ITERATIONS, _HISTORY = 300, 8
-_TOLERANCE = 1e-12
+from combdiff.response.ground_states import descended, self_consistent
+from combdiff.response.mean_field import Determinant, coulomb_and_exchange
 
 
 class Model:
@@ -35,6 +33,8 @@ class Model:
         size = len(core)
         self._metric = np.eye(size) if overlap is None else checked_hermitian("overlap", overlap, 2, size)
         self._repulsion = None if repulsion is None else checked_hermitian("repulsion", repulsion, 4, size)
+        if self._repulsion is not None:
+            check_chemists_order(self._repulsion)
         moments = checked_hermitian("dipoles", dipoles, 3, size)
         is_valid = isinstance(electrons, Integral) and (electrons == 1 or electrons % 2 == 0)
         if not is_valid or not 0 < electrons <= 2 * size:
@@ -60,48 +60,26 @@ class Model:
     def _two_electron(self, matrices: Numbers) -> Numbers:
         if self._repulsion is None:
             return np.zeros_like(matrices)
-        coulomb = np.tensordot(matrices, self._repulsion, ((-2, -1), (3, 2)))
-        result: Numbers = self._occupancy * coulomb - np.tensordot(
-            matrices, self._repulsion, ((-2, -1), (1, 2))
-        )
-        return result
+        return coulomb_and_exchange(self._repulsion, matrices, self._occupancy)
 
     def _ground_state(self, core: Numbers) -> Numbers:
-        """Roothaan's iteration, with Pulay's extrapolation."""
         lengths, directions = np.linalg.eigh(self._metric)
         if lengths[0] <= 1e-12 * lengths[-1]:
             raise CombdiffError("`overlap` must be positive definite")
         basis = directions / np.sqrt(lengths)
-        fock = basis.conj().T @ core @ basis
-        focks: list[Numbers] = []
-        errors: list[Numbers] = []
-        progress = Progress("finding the model's ground state")
-        for iteration in range(_ITERATIONS):
-            vectors = np.linalg.eigh(fock)[1]
-            projector = vectors[:, : self._occupied] @ vectors[:, : self._occupied].conj().T
-            fock = basis.conj().T @ (core + self._two_electron(basis @ projector @ basis.conj().T)) @ basis
-            error = (fock @ projector - projector @ fock).ravel()
-            if np.abs(error).max() <= _TOLERANCE * np.abs(fock).max():
-                self._check_gap(vectors.conj().T @ fock @ vectors)
-                orbitals: Numbers = basis @ vectors
-                return orbitals
-            progress(f"iteration {iteration}, error {np.abs(error).max():.1e}")
-            focks, errors = (
-                [*focks[-_HISTORY:], fock],
-                [*errors[-_HISTORY:], np.append(error.real, error.imag)],
-            )
-            if len(focks) > 1:
-                weights = np.linalg.lstsq(np.transpose(errors[:-1] - errors[-1]), -errors[-1], 1e-12)[0]
-                fock = fock + np.tensordot(weights, np.array(focks[:-1]) - fock, 1)
-        raise CombdiffError("the model's Hartree-Fock ground state did not converge")
 
-    def _check_gap(self, fock: Numbers) -> None:
-        count = self._occupied
-        lowest_empty = np.linalg.eigvalsh(fock[count:, count:]).min(initial=np.inf)
-        if lowest_empty - np.linalg.eigvalsh(fock[:count, :count])[-1] <= 1e-10 * np.abs(fock).max():
-            raise CombdiffError(
-                "the model has no gap above its occupied orbitals, so its ground state is not unique"
+        def fock_of(projector: Numbers) -> Numbers:
+            fock: Numbers = (
+                basis.conj().T @ (core + self._two_electron(basis @ projector @ basis.conj().T)) @ basis
             )
+            return fock
+
+        guess = bare = basis.conj().T @ core @ basis
+        if self._repulsion is not None and self._occupancy == 2:
+            start = np.linalg.eigh(bare)[1][:, : self._occupied].astype(np.result_type(bare, self._repulsion))
+            guess = fock_of(descended(bare, fock_of, start))
+        orbitals: Numbers = basis @ self_consistent(guess, fock_of, self._occupied)
+        return orbitals
 
 
 def checked_hermitian(name: str, given: Any, rank: int, size: int | None) -> Numbers:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError, optional
+from combdiff.manybody.mean_fields import dipole_integrals, is_in_vacuum
 from combdiff.response.evaluator import Numbers
 from combdiff.response.functionals import FUNCTIONALS, Grid
 from combdiff.response.mean_field import Determinant, MeanFieldResponse
@@ -20,7 +21,9 @@ def determinant_of(reference: Any) -> Determinant:
             f"a reference is a PySCF mean field, a `Model` or a solved coupled-cluster state; {name} is unsupported"
         )
     scf, molecule = optional("pyscf.scf", "chemistry"), reference.mol
-    is_restricted = isinstance(reference, scf.hf.RHF) and not hasattr(molecule, "lattice_vectors")
+    if not is_in_vacuum(reference):
+        raise CombdiffError(f"this {name} reference is unsupported: it has a solvent or a periodic cell")
+    is_restricted = isinstance(reference, scf.hf.RHF)
     if is_restricted and (not reference.converged or reference.mo_coeff is None):
         raise CombdiffError(f"the {name} reference has not converged; run it until `converged` is true")
     if (
@@ -40,13 +43,10 @@ def determinant_of(reference: Any) -> Determinant:
         result: Numbers = 2 * coulomb - (exchange * exchanged if exchange else 0)
         return result
 
-    with molecule.with_common_origin((0, 0, 0)):
-        dipoles = molecule.intor("int1e_r")
     return Determinant(
         reference.get_hcore(),
         reference.get_ovlp(),
-        dipoles,
-        molecule.atom_charges() @ molecule.atom_coords(),
+        *dipole_integrals(molecule),
         reference.energy_nuc(),
         two_electron,
         reference.mo_coeff[:, np.argsort(-reference.mo_occ, kind="stable")],
@@ -63,7 +63,7 @@ def check_stationary(reference: Any, response: MeanFieldResponse) -> None:
     if not abs(difference) <= _ENERGY_MISMATCH:
         raise CombdiffError(
             f"this {name} reference is unsupported: its energy is {abs(difference):.1e} away from that of its "
-            "orbitals, so it has an extra term such as a solvent, or has changed since it was run"
+            "orbitals, so it has an extra term such as a dispersion correction, or has changed since it was run"
         )
     gradient = np.abs(system.orbitals.T @ response.evaluation(theory.equation) @ system.orbitals).max()
     if gradient > _LARGEST_GRADIENT:

@@ -6,7 +6,6 @@ from functools import cache, reduce
 from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody import Algebra, Operator, Space, bch, commutator
-from combdiff.manybody.equations import function_of
 from combdiff.response import operators as o
 from combdiff.response import structure as s
 from combdiff.response.expression import Expression, as_expression, as_symbol, of_symbol
@@ -65,4 +64,4 @@ def projections(
         o.adjoint_map([cluster(f"x{n}_") for n in range(commutators)], expression), operators
     )
     equations = [operator.block("v" * n + "o" * n) for n in (0, *levels)]
-    return function_of("projections", equations, algebra._tensors.values()).options(checks="none")
+    return algebra.function("projections", *equations).options(checks="none")

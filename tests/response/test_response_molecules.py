@@ -61,7 +61,7 @@ def test_functionals_against_libxc(number, name):
     density = np.geomspace(1e-6, 1e3, 12)
     per_electron, first, second, _ = dft.libxc.eval_xc(str(number), density, deriv=2)
     for order, expected in enumerate([per_electron * density, first[0], second[0]]):
-        assert np.allclose(energy_density(name, order)(density), expected, rtol=1e-8, atol=0)
+        assert np.allclose(energy_density(name, order, density), expected, rtol=1e-8, atol=0)
 
 
 def test_coupled_cluster_is_exact_for_two_electrons():
@@ -108,10 +108,33 @@ def test_references_that_are_refused():
         (scf.UHF(hydrogen).run(), "UHF reference is unsupported"),
         (scf.ROHF(molecule(charge=1, spin=1)).run(), "ROHF reference is unsupported"),
         (reference("H 0 0 0; H 0 0 0.8", xc="pbe"), "functional 'pbe' is unsupported"),
-        (scf.RHF(molecule("Li 0 0 0; H 0 0 1.6")).ddCOSMO().run(), "extra term"),
+        # The solvent adds nothing to an atom's energy, but it does change the response.
+        (scf.RHF(molecule("He")).ddCOSMO().run(), "solvent"),
+        (scf.RHF(hydrogen).run().set(e_tot=-1.0), "extra term"),
     ]:
         with pytest.raises(CombdiffError, match=message):
             polarizability(mean_field, 0.1)
     for mean_field in (reference(xc="lda,vwn"), reference(field=1e-3), scf.RHF(hydrogen).density_fit().run()):
         with pytest.raises(CombdiffError, match="unsupported"):
             nuclear_gradient(mean_field)
+    scaled = scf.RHF(hydrogen).set(_eri=0.9 * hydrogen.intor("int2e", aosym="s8")).run()
+    with pytest.raises(CombdiffError, match="two-electron integrals"):
+        nuclear_gradient(scaled)
+
+
+def model_of(mean_field, repulsion):
+    mol, core, overlap = mean_field.mol, mean_field.get_hcore(), mean_field.get_ovlp()
+    return Model(core, mol.intor("int1e_r"), electrons=mol.nelectron, overlap=overlap, repulsion=repulsion)
+
+
+@pytest.mark.parametrize("atoms", ["N 0 0 0; N 0 0 1.1", "B 0 0 0; H 0 0 1.2"])
+def test_a_model_does_not_stop_at_a_saddle_point(atoms):
+    mean_field = reference(atoms)
+    model = model_of(mean_field, mean_field.mol.intor("int2e"))
+    assert model.energy == pytest.approx(mean_field.energy_elec()[0], abs=1e-10)
+    assert np.allclose(polarizability(model, 0.05), polarizability(mean_field, 0.05), atol=1e-6)
+
+
+def test_a_model_refuses_the_physicists_order():
+    with pytest.raises(CombdiffError, match="chemists"):
+        model_of(reference(), molecule().intor("int2e").swapaxes(1, 2))
