@@ -77,6 +77,11 @@ class Function:
         return _simplified_forms[self._definition]
 
     @cached_property
+    def _unassumed(self) -> Definition:
+        """The normal form that may still be differentiated."""
+        return simplify(self._definition, assume=False) if self._definition.assumptions else self._simplified
+
+    @cached_property
     def _runner(self) -> Runner:
         return Runner(self._simplified, self._bound, self._options)
 
@@ -154,9 +159,7 @@ class Function:
         names = names or (self.parameters if len(self._free) == 1 else ())
 
         def make() -> Function:
-            # Without assumptions, the simplified form is as good a start and saves a pass.
-            start = self._definition if self._definition.assumptions else self._simplified
-            return Function(OPERATORS[operator](start, names), self._bound, self._options)
+            return Function(OPERATORS[operator](self._unassumed, names), self._bound, self._options)
 
         return self._relative((operator, *names), make)
 
@@ -202,8 +205,11 @@ class Function:
             if isinstance(parameter, t.Variable):
                 bound[name] = as_argument(parameter, value)
             elif isinstance(value, Function):
-                definition, inherited = inlined(definition, parameter, value._definition, value._bound)
+                definition, inherited, told = inlined(
+                    definition, parameter, value._definition, value._bound, value._options.sizes
+                )
                 bound |= inherited
+                sizes |= told
             else:
                 bound[name] = as_callables(parameter, value)
         return Function(definition, bound, replace(self._options, sizes=sizes))
@@ -216,7 +222,9 @@ class Function:
         """
         if checks not in (None, "sample", "full", "none"):
             raise CombdiffError(f'`checks` is "sample", "full" or "none", not {checks!r}')
-        if memory_limit is not None and not (isinstance(memory_limit, int | float) and memory_limit > 0):
+        if memory_limit is not None and not (
+            isinstance(memory_limit, int | float) and 0 < memory_limit < np.inf
+        ):
             raise CombdiffError(f"`memory_limit` is a positive number of bytes, not {memory_limit!r}")
         limit = self._options.memory_limit if memory_limit is None else int(memory_limit)
         changed = replace(self._options, checks=checks or self._options.checks, memory_limit=limit)
@@ -234,7 +242,7 @@ class Function:
                 )
         uniform = {continuous[name]: uniform_grid(name, points) for name, points in grids.items()}
         # A functional derivative on a grid is not the derivative of the sum: they differ by the spacing.
-        on_grids = replace(discretized(self._simplified, uniform), origin=None)
+        on_grids = replace(discretized(self._unassumed, uniform), origin=None)
         return Function(on_grids, self._bound, self._options)
 
     @cached_property
@@ -251,9 +259,14 @@ class Function:
         )
 
     def equals(self, other: Function) -> bool:
-        """True when simplification proves the two equal. False means only that it found no proof."""
+        """True when simplification proves the two equal. False means only that it found no proof.
+
+        They are compared on this function's inputs: with its types, and under the assumptions of both.
+        """
         if not isinstance(other, Function):
             raise CombdiffError(f"`equals` compares two Functions, not a Function and {type(other).__name__}")
+        if any(self._options.sizes.get(name) != size for name, size in other._options.sizes.items()):
+            return False
         mine, theirs = self._definition, other._definition
         by_name = {
             p.name: p for p in mine.parameters if p.name not in self._bound or self._shares(other, p.name)
@@ -332,7 +345,9 @@ class Function:
         return f"$$\n{self.latex()}\n$$"
 
     def __str__(self) -> str:
-        return program_text(readable(self._simplified), matrices=True)
+        # A function as written keeps its derivatives when it is read back. A derivative shows its short form.
+        shown = self._simplified if self._definition.origin else self._unassumed
+        return program_text(readable(shown), matrices=True)
 
     def __repr__(self) -> str:
         return f"<combdiff.Function {self.name}({', '.join(self.parameters)})>"

@@ -1,5 +1,6 @@
 """Mistakes get a message with a place, and input as people bring it gives the clean result."""
 
+import fuzz_parser
 import numpy as np
 import pytest
 from oracles import assert_close, define
@@ -198,3 +199,14 @@ def test_levels_of_checking():
     assert f(np.eye(3, 2)) == 2
     with pytest.raises(cd.CombdiffError, match="assumption 1 of `f` does not hold for `U`"):
         f(np.ones((3, 2)))
+
+
+def test_mutated_programs_give_a_result_or_an_error():
+    assert {fuzz_parser.exercise(fuzz_parser.mutated(seed)) for seed in range(300)} == {True, False}
+
+
+@pytest.mark.parametrize("identity", ["det(A) == A", "(A - A) @ A == eye(N)"])
+def test_assumption_that_cannot_be_used_has_a_place(identity):
+    with pytest.raises(cd.CombdiffError, match="assume") as caught:
+        cd.loads(f"def f(A: real[N, N]) =\n assume {identity}; det(A) * A")
+    assert caught.value.line == 2

@@ -1,5 +1,7 @@
 """Each part of the language against NumPy and finite differences."""
 
+import math
+
 import numpy as np
 import pytest
 from oracles import assert_close, check_gradient, define, slope
@@ -173,8 +175,12 @@ GUARDED = {
     "sum(i if i > 0: log(x[i]))": lambda x: np.log(x[1:]).sum(),
     "sum(i if i + 1 < N: sqrt(x[i + 1]) * x[i])": lambda x: np.sqrt(x[1:]) @ x[:-1],
     "sum(i, j if i < j: x[i] / x[j])": lambda x: sum(x[:j].sum() / x[j] for j in range(1, 4)),
+    "re(sum(i, j if j < i: (x[j] + 1j) / x[i]))": lambda x: sum(x[:i].sum() / x[i] for i in range(1, 4)),
+    "let h = sqrt(x^2 + x^4); sum(i, j if j < i: x[j] * h[i])": lambda x: (
+        (np.cumsum(x) - x) @ np.sqrt(x**2 + x**4)
+    ),
     "sum(i if x[i] > 0.5: log(x[i]))": lambda x: np.log(x[1:]).sum(),
-    "let r[i, j] = sqrt((x[i] - x[j])^2 + (x[i] - x[j])^4); sum(i, j if i < j: 1 / r[i, j] + exp(-r[j, i]))": lambda x: (
+    "let r[i,j] = sqrt((x[i] - x[j])^2 + (x[i] - x[j])^4); sum(i, j if i < j: 1 / r[i,j] + exp(-r[j,i]))": lambda x: (
         sum(1 / r + np.exp(-r) for j in range(4) for d in x[:j] - x[j] for r in [np.sqrt(d**2 + d**4)])
     ),
 }
@@ -309,3 +315,47 @@ def test_deep_and_wide_programs():
     check_gradient(deep, "h0", by_hand, h0=X / 10, W=np.linalg.qr(A)[0])
     wide = define("def f(x: real) = " + " + ".join(f"x^{n % 50} / {n}" for n in range(1, 3000)))
     assert_close(wide.grad("x")(0.5), sum(n % 50 * 0.5 ** (n % 50 - 1) / n for n in range(1, 3000)))
+
+
+def test_a_written_complex_zero_chooses_the_complex_root():
+    f = define("def f(x: real) = sqrt(x + 0j) + log(1 + x + 0j)")
+    check_gradient(f, "x", lambda x: np.sqrt(x + 0j) + np.log(1 + x + 0j), x=-4.0)
+
+
+def test_high_power_of_a_quotient_does_not_overflow():
+    f = define("def f(s: real, r: real) = (s / r)^12 - (3e-10 / r)^6 + (r * 2.5e9)^200")
+    assert_close(
+        f.value_and_grad("r")(np.float32(3e-10), np.float32(4e-10)), f.value_and_grad("r")(3e-10, 4e-10), 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "guard", ["-B / 2 < a + b < B / 2", "abs(a + b) <= (B - 1) / 2", "-2 * (a + b) < B > 2 * (a + b)"]
+)
+def test_guards_on_a_centered_domain(guard):
+    f = define(f"domain B centered def f(u: real[B]) = sum(a, b if {guard}: u[a] * u[b] * u[a + b])")
+    check_gradient(f, "u", lambda u: np.convolve(u, u, "same") @ u, u=X)
+
+
+def test_callables_may_refuse_arrays_or_write_into_them():
+    f = define("def f(x: real[N], V: real -> real, g: real[N] -> real[N]) = g(x) @ array(i: V(x[i]))")
+    x = X.copy()
+    assert_close(f(x, math.sin, lambda v: np.multiply(v, 2, out=v)), 2 * X @ np.sin(X))
+    assert np.array_equal(x, X)
+
+
+def test_printed_guards_keep_subscripts_in_range():
+    f = define(
+        "def f(x: real[N], p: index(N)[N]) = sum(i if i == 2: x[i]^2) + sum(i in N if 2 * i < N: x[p[2 * i]]^3)"
+    )
+    check_gradient(f, "x", x=X[:2], p=[1, 0])
+
+
+def test_real_argument_for_a_complex_parameter():
+    assert_close(define("def g(z: complex) = sqrt(z) def f(x: real) = g(x)")(-4.0), 2j)
+
+
+def test_bound_sizes_stay_with_their_function():
+    V = define("domain N def V(x: real) = sum(i in N: x)")
+    assert define("def f(y: real[N], V: real -> real) = V(y[0])")([1, 1, 1], V.bind(N=7)) == 7
+    assert not V.bind(N=2).equals(V.bind(N=5))

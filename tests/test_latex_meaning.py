@@ -245,6 +245,7 @@ class Problem:
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.filterwarnings("ignore:.*of vectors is a scalar")
 def test_every_notation_has_the_functions_numbers(seed):
     problem = Problem(seed)
     function = define(problem.text)

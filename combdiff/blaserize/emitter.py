@@ -33,6 +33,7 @@ RESERVED = frozenset(
         *vars(special_functions),
         "at",
         "add_at",
+        "accumulated",
         "gather",
         "on_host",
         "jnp",

@@ -79,8 +79,11 @@ class Factoring:
         # The brackets made here, whose bodies are in their final arrangement.
         self.made: set[Array] = set()
 
+    def distributed(self, polynomial: Polynomial) -> Polynomial:
+        return tuple(term for monomial in polynomial for term in self._distributed(monomial))
+
     def arranged(self, polynomial: Polynomial) -> Polynomial:
-        polynomial = tuple(term for monomial in polynomial for term in self._distributed(monomial))
+        polynomial = self.distributed(polynomial)
         if len(polynomial) < 2:
             return polynomial
         offers: dict[Polynomial, list[Offer]] = {}
@@ -93,9 +96,20 @@ class Factoring:
         costs = self.costs
         for place, factor in enumerate(monomial.factors):
             array = polynomial_array(factor.tensor)
-            if array is None or factor.power != 1 or not monomial.dummies or costs.is_fixed([factor]):
+            if array is None or factor.power != 1 or costs.is_fixed([factor]):
                 continue
             terms = monomials(array.body)
+            if (
+                len(terms) == 1
+                and terms[0].dummies
+                and 8 * costs.size(factor.indices()) < costs.size(array.axes)
+            ):
+                # Only a few elements of a product are read, so only those are computed.
+                (part,) = substitute_factor(monomial, place, read_at(terms, array.axes, factor.args))
+                if not part.conditions:
+                    return self._distributed(part)
+            if not monomial.dummies:
+                continue
             is_alone = all(other is factor or other.tensor is not factor.tensor for other in monomial.factors)
             if not is_alone or len(terms) < 2 or any(m.conditions for m in terms) or _cancels(terms):
                 continue

@@ -182,7 +182,7 @@ def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dt
     """Calls a function parameter, given as a callable or as a pair (value, pullback).
 
     `pulled` is None for the value, or (position, count) for one of the `count` arguments' cotangents.
-    Functions of scalars are called once on whole arrays; others are called for each item of the batch.
+    Functions of scalars are called on whole arrays if they take them; others are called for each item of the batch.
     """
     callables = function if isinstance(function, tuple) else (function,)
     if pulled and len(callables) < 2:
@@ -195,12 +195,22 @@ def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dt
         cotangents = callables[1](*values, *[1.0] * (len(values) == count))
         return cotangents[position] if count > 1 else cotangents
 
-    if batch and (len(shape) > batch or any(np.ndim(arg) > batch for arg in args)):
+    def one_by_one() -> Any:
         items = [once(*(arg[at] for arg in args)) for at in np.ndindex(*shape[:batch])]
-        result = np.reshape(items, shape[:batch] + (np.shape(items[0]) if items else shape[batch:]))
+        return np.reshape(items, shape[:batch] + (np.shape(items[0]) if items else shape[batch:]))
+
+    # Copies, since a callable may write into what it is given.
+    args = tuple(np.array(arg)[()] for arg in args)
+    if batch and (len(shape) > batch or any(np.ndim(arg) > batch for arg in args)):
+        result = one_by_one()
     else:
-        result = np.asarray(once(*args))
-        result = np.broadcast_to(result, shape) if batch and not result.ndim else result
+        try:
+            result = np.asarray(once(*args))
+        except (TypeError, ValueError):
+            if not batch:
+                raise
+            result = one_by_one()
+        result = one_by_one() if batch and not result.ndim else result
     if result.shape != shape or not np.can_cast(result.dtype, dtype, "same_kind"):
         kind = "complex" if np.dtype(dtype).kind == "c" else "real"
         raise ArithmeticError(

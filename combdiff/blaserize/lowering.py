@@ -11,6 +11,7 @@ from combdiff.blaserize import matrices
 from combdiff.blaserize.costs import Costs
 from combdiff.blaserize.emitter import Emitter, Target
 from combdiff.blaserize.factoring import Factoring
+from combdiff.blaserize.fusion import fused
 from combdiff.blaserize.plan import Plan, Step, names_in, scheduled
 from combdiff.blaserize.products import lower_monomial
 from combdiff.blaserize.regions import Region, bounds_of
@@ -27,7 +28,7 @@ from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomials_in
 
 # Looking ahead for shared pairs is quadratic, and matters most in small programs.
 _MOST_FORESEEN = 400
-_MOST_SLICES = 2048
+_MOST_SLICES = 1024
 
 
 class Lowering:
@@ -37,9 +38,10 @@ class Lowering:
         self.emitter = emitter = Emitter(target)
         self.requirements = definition.requirements
         self.budget = budget
+        self.attempts_left = 10 * _MOST_SLICES
         self.kept_whole: set[str] = set()
         self.parts: dict[tuple[t.Array, tuple[Condition, ...]], Value] = {}
-        self._is_result = False
+        self.is_result = False
         if budget:
             extents = [domain.extent for domain in target.sizes]
             self.requirements += tuple(condition(x - emitter.number(x), "==") for x in extents if x.terms)
@@ -61,6 +63,7 @@ class Lowering:
         # The largest result goes first, so that a value can be had from its gradient's intermediates.
         by_size = sorted(outputs, key=lambda output: -output.rank)
         products = [m for tensor in facts.tensors_in(outputs) for m in facts.monomials_in(tensor)]
+        self.attempts_left += 2 * len(products)
         for monomial in products if len(products) <= _MOST_FORESEEN else ():
             self.sharing.foresee(monomial)
         self._lower_all(by_size, frozenset(self.definition.parameters))
@@ -85,9 +88,9 @@ class Lowering:
         """Its axes are labelled by position, may be in any order, and may cover only part of their domains."""
         if tensor not in self.stored:
             start = len(self.emitter.steps)
-            outer, self._is_result = self._is_result, tensor in self.definition.outputs
+            outer, self.is_result = self.is_result, tensor in self.definition.outputs
             value = self._typed(self._lower(tensor), tensor)
-            self._is_result = outer
+            self.is_result = outer
             if self.budget and self._fits(value.axes):
                 self.kept_whole.update(names_in(value.code))
             if tensor in self.titles and len(self.emitter.steps) > start:
@@ -155,10 +158,11 @@ class Lowering:
         match tensor:
             case t.Variable():
                 return self._parameter(tensor)
-            case t.Constant() if tensor is t.IMAGINARY and self.emitter.target.library == "torch":
-                return Value("cast(1j, complex_)", (), True)
+            case t.Constant() if tensor is t.PI:
+                return Value(repr(np.pi))
             case t.Constant():
-                return Value("1j", (), True) if tensor is t.IMAGINARY else Value(repr(np.pi))
+                is_torch = self.emitter.target.library == "torch"
+                return Value(f"cast({tensor.name}, complex_)" if is_torch else tensor.name, (), True)
             case t.Data():
                 return self._data(tensor)
             case t.Named():
@@ -206,6 +210,8 @@ class Lowering:
             return emitter.emit(f"cast({window.integers(array.body.value, axes)}, real)", "index", axes)
         primitive = primitive_of(array)
         if primitive is None:
+            if (loop := fused(self, array, axes)) is not None:
+                return loop
             polynomial = monomials(array.body)
             if array not in self.factoring.made:
                 polynomial = self.factoring.arranged(polynomial)
@@ -226,7 +232,7 @@ class Lowering:
     def _polynomial(self, polynomial: Polynomial, axes: tuple[Axis, ...]) -> Value:
         total = Total(self.emitter, axes)
         # An array that is over budget itself gets sliced by its readers.
-        may_slice = self.budget and (self._fits(axes) or self._is_result)
+        may_slice = self.budget and (self._fits(axes) or self.is_result)
         for monomial in sorted(polynomial, key=lambda monomial: bool(monomial.conditions)):
             for term in (
                 sliced_terms(self, monomial, axes, _MOST_SLICES)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 from itertools import combinations
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
 from combdiff.blaserize import matrices, pairs
@@ -132,6 +133,9 @@ class _Product:
     def _raised(self, base: Value, factor: Factor) -> Value:
         emitter, power = self.emitter, Fraction(factor.power)
         if power.denominator == 1 and base.code != "1" and abs(power) <= 64:
+            if abs(power) > 4:
+                # Raised apart, a value and its scale could both leave the range of floats.
+                base = emitter.with_scale(base)
             return replace(
                 self._whole_power(base.bare(), int(power)), conj=base.conj, scale=base.scale ** int(power)
             )
@@ -229,14 +233,19 @@ class _Product:
         for pair in path[:-1]:
             operands = self._joined(operands, pair)
         smallest = min(range(len(operands)), key=lambda n: operands[n].value.size)
-        is_scaled = scale.code != "1" or abs(scale.scale) != 1
+        # A sign is free inside a sum, but on a result it costs a pass.
+        pending = scale.scale * prod(operand.value.scale for operand in operands)
+        is_scaled = scale.code != "1" or (pending if self.lowering.is_result else abs(pending)) != 1
         if (
             path
             and is_scaled
             and 2 * operands[smallest].value.size < size_of(self.kept)
             and not operands[smallest].inverse
         ):
-            scaled = emitter.with_scale(emitter.product(scale, operands[smallest].value))
+            operands = [x._replace(value=replace(x.value, scale=Fraction(1))) for x in operands]
+            scaled = emitter.with_scale(
+                emitter.product(replace(scale, scale=pending), operands[smallest].value)
+            )
             operands[smallest], scale = operands[smallest]._replace(value=scaled), Value("1")
             self.is_shared = False
         (result,) = self._joined(operands, path[-1]) if path else operands
@@ -279,7 +288,11 @@ class _Product:
                 break
         else:
             value = self._computed(places) or pairs.contracted(
-                self.emitter, self._formed(first), self._formed(second), kept, self.kept
+                self.emitter,
+                self._formed(first),
+                self._formed(second),
+                kept,
+                self.kept if self.lowering.is_result else (),
             )
         if self.is_shared:
             self.lowering.sharing.record(part_of(self.factors, places, self.kept_labels), value)

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from combdiff.blaserize.lowering import Lowering
 
 
+class TooManySlices(Exception):
+    """Slices within slices multiply, so the search has a budget."""
+
+
 def sliced_terms(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis], most: int) -> Iterator[Term]:
     """The steps of a trial that is too large are never used, and so drop out of the plan."""
     term = _by_itself(lowering, monomial, axes)
@@ -37,6 +41,9 @@ def sliced_terms(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis], m
 
 def _by_itself(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis]) -> Term:
     """To share a slice with a later term would be to keep every slice."""
+    lowering.attempts_left -= 1
+    if lowering.attempts_left < 0:
+        raise TooManySlices
     outer, lowering.parts, lowering.sharing = (lowering.parts, lowering.sharing), {}, Sharing()
     with lowering.emitter.unshared():
         term = lower_monomial(lowering, monomial, axes)

@@ -8,6 +8,7 @@ from combdiff.blaserize import kernels, special_functions
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.lowering import Lowering
 from combdiff.blaserize.plan import Plan, Step, names_in
+from combdiff.blaserize.slicing import TooManySlices
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
 
@@ -22,7 +23,10 @@ def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
     limit = target.memory_limit
     for budget in [0] if limit is None else [0, *(max(limit // share, 1) for share in (4, 16, 64))]:
         lowering = Lowering(definition, target, budget)
-        plan = lowering.plan()
+        try:
+            plan = lowering.plan()
+        except TooManySlices:
+            break
         if limit is None or plan.peak_bytes <= limit:
             return lowering, plan
         results = [
@@ -34,6 +38,7 @@ def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
             and max(step.nbytes for step in plan.steps if not step.is_setup) > limit
         ):
             break
+    assert limit is not None
     # Of the arrays that are too large, a named one tells the user most.
     steps = [step for step in plan.steps if not step.is_setup and step.shape] or plan.steps
     culprit = max(steps, key=lambda step: (min(step.nbytes, limit), bool(step.comment), step.nbytes))

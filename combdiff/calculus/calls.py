@@ -12,7 +12,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import describe_shape, elementwise
 from combdiff.ir.definition import Definition, Parameter
 from combdiff.ir.indices import NEVER, Domain, fresh_axes
-from combdiff.ir.primitives import apply
+from combdiff.ir.primitives import PRIMITIVES, apply
 from combdiff.simplify import are_equal
 
 MOST_NODES = 200_000
@@ -41,7 +41,10 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
     for parameter, argument in zip(function.parameters, arguments):
         if isinstance(parameter, t.Variable) and isinstance(argument, t.Tensor):
             _check_tensor(function, parameter, argument)
-            tensors[parameter] = argument
+            stays_complex = not argument.is_complex and _meets_a_branch_cut(function, parameter)
+            tensors[parameter] = (
+                elementwise(lambda x: x + t.COMPLEX_ZERO[()], argument) if stays_complex else argument
+            )
     size = len(node.postorder(function.outputs))
     if size > MOST_NODES:
         raise CombdiffError(
@@ -58,6 +61,15 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
         assert not isinstance(argument, t.Tensor)
         function = with_function(function, private[parameter], argument)
     return function
+
+
+def _meets_a_branch_cut(function: Definition, parameter: t.Variable) -> bool:
+    """The root of a complex parameter is the complex one, even when the argument is real."""
+    return parameter.is_complex and any(
+        term.exponent.denominator > 1 if isinstance(term, t.Power) else PRIMITIVES[term.name].branch_cut
+        for term in node.postorder(function.outputs)
+        if isinstance(term, t.Power | t.Apply) and term.is_complex and parameter in term.free_variables
+    )
 
 
 def with_function(function: Definition, parameter: t.Unknown, given: t.Unknown | Definition) -> Definition:
@@ -155,7 +167,7 @@ def _match(
         same_kind = own.kind == theirs.kind or (own.kind, theirs.kind) == ("plain", "periodic")
         if not same_kind or own.fixed_size not in (None, theirs.fixed_size):
             raise CombdiffError(
-                f"{where} ranges over {own.name}, and {theirs.name} is a domain of another kind"
+                f"{where} ranges over {own.name}, and {theirs.name} is not of its kind and size"
             )
         if domains.setdefault(own, theirs) is not theirs:
             raise CombdiffError(

@@ -15,8 +15,7 @@ from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.ir import terms as t
 from combdiff.ir.definition import leaves
-from combdiff.printing.stages import combinators_text
-from combdiff.printing.text import program_text
+from combdiff.printing.stages import combinators_text, pullback_text
 from combdiff.runtime.libraries import common_library
 from combdiff.simplify import simplify
 
@@ -47,7 +46,7 @@ def _stage(selection: Selection, name: str, stage: str) -> str:
     if stage == "combinators":
         return combinators_text(simplify(function._definition, assume=False), variables)
     is_scalar = [output.rank for output in function._definition.outputs] == [0]
-    return program_text((function.grad if is_scalar else function.pullback)(*variables)._definition)
+    return pullback_text((function.grad if is_scalar else function.pullback)(*variables)._definition)
 
 
 def _nominal_sizes(function: Function) -> dict[str, int]:

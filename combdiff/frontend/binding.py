@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from lark import Tree
+
 from combdiff.frontend import builtins
 from combdiff.frontend.builtins import Value, as_scalar, as_tensor, elementwise
 from combdiff.frontend.declarations import MOST_RANK
@@ -48,12 +50,27 @@ class Binding:
             (c[n - 1], _PASTED.get(c[n], str(c[n])), c[n + 1]) for c in chains for n in range(1, len(c), 2)
         ]
 
+    def _without_abs(self, test: Test) -> list[Test]:
+        """`abs(i - j) <= 1` is two bounds on an index, which can narrow a sum where a test of values cannot."""
+        left: Any = test[0]
+        if (
+            left.data != "call"
+            or test[1][0] != "<"
+            or left.children[0].children != ["abs"]
+            or "abs" in self.scope.names
+        ):
+            return [test]
+        inner = left.children[1].children if left.children[1] else []
+        if len(inner) != 1 or not all(map(self.subscripts.is_expression, (inner[0], test[2]))):
+            return [test]
+        return [(side, *test[1:]) for side in (inner[0], Tree("unary", ["-", inner[0]], inner[0].meta))]
+
     def _only_if(self, tests: Sequence[Test], body: Syntax) -> Value:
         mark = len(self.scope.obligations)
         value = self.value(body)
         conditions: list[Condition] = []
         indicators: list[Value] = []
-        for left, relation, right in tests:
+        for left, relation, right in (part for test in tests for part in self._without_abs(test)):
             if self.subscripts.is_expression(left) and self.subscripts.is_expression(right):
                 conditions.append(self.subscripts.comparison(left, relation, right))
             else:

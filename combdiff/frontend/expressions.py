@@ -1,5 +1,6 @@
 """Turns the body of one definition into typed terms."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ from lark import Token
 from combdiff.calculus import calls
 from combdiff.calculus.operators import OPERATORS
 from combdiff.calculus.pullback import placeholder
-from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.errors import CombdiffError, CombdiffWarning, did_you_mean
 from combdiff.frontend import builtins, literals
 from combdiff.frontend.binding import Binding
 from combdiff.frontend.builtins import FUNCTIONS, Value, as_scalar, as_tensor, elementwise
@@ -21,6 +22,7 @@ from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result
 from combdiff.ir.indices import Domain, Index
+from combdiff.simplify import simplify
 
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
 BUILT_IN = frozenset([*FUNCTIONS, *_SPECIAL_FORMS, "pi"])
@@ -164,6 +166,9 @@ class Elaborator:
                 with self.source.blaming(operator):
                     left = values[0] if len(values) == 1 else product()
                     operators, values = ["*"], [build.matmul(as_tensor(left), as_tensor(self.value(part)))]
+                if part.data == "adjoint" and not as_tensor(values[0]).rank:
+                    notice = "`x @ y'` of vectors is a scalar; an outer product is `array(i, j: x[i] * conj(y[j]))`"
+                    warnings.warn(str(self.source.error(notice, operator)), CombdiffWarning, stacklevel=2)
             else:
                 operators.append(operator)
                 values.append(self.value(part))
@@ -234,12 +239,13 @@ class Elaborator:
                     "`assume` cannot use the index of a sum around it; use `array`", equation
                 )
             with self.source.blaming(equation):
-                self.assumptions.append(
-                    (
-                        build.elementwise(lambda a, _: a, left, right),
-                        build.elementwise(lambda _, b: b, left, right),
-                    )
+                sides = (
+                    build.elementwise(lambda a, _: a, left, right),
+                    build.elementwise(lambda _, b: b, left, right),
                 )
+                # An identity that cannot be used is reported here, where it has a place.
+                simplify(Definition("", (), (), (sides,)))
+                self.assumptions.append(sides)
 
     def _is_about_sizes(self, syntax: Any) -> bool:
         """`assume N >= 3;` is checked at each call, and lets subscripts rely on it."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.frontend.parser import Source, Syntax
-from combdiff.ir.terms import IMAGINARY, Const, Data, Scalar, TensorType
+from combdiff.ir.terms import COMPLEX_ZERO, IMAGINARY, Const, Data, Scalar, TensorType
 
 MOST_DIGITS = 400
 
@@ -18,7 +18,9 @@ def number(source: Source, token: Any) -> Scalar:
             f"a number has at most {MOST_DIGITS} digits, and an exponent of at most that", token
         )
     value = Const(Fraction(digits) * Fraction(10) ** int(exponent or 0))
-    return value * IMAGINARY[()] if token.endswith("j") else value
+    if not token.endswith("j"):
+        return value
+    return value * IMAGINARY[()] if value.value else COMPLEX_ZERO[()]
 
 
 def data(source: Source, name: str, declared: TensorType, syntax: Syntax) -> Data:

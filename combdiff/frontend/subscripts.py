@@ -1,6 +1,8 @@
 """Index expressions and conditions: in subscripts, guards and `delta`."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from math import prod
 from typing import Any, TypeGuard
 
 from combdiff.errors import did_you_mean
@@ -117,8 +119,9 @@ class Subscripts:
         if syntax.data == "call":
             return parts[0].data == "name" and parts[0].children[0] == "mod" and "mod" not in self.scope.names
         if syntax.data == "product":
-            variable = [part for part in parts[::2] if part.data != "number"]
-            if len(variable) > 1 or any(operator in "/@" for operator in parts[1::2]):
+            variable = [part for part in parts[::2] if not _is_number(part)]
+            divisors = [part for operator, part in zip(parts[1::2], parts[2::2]) if operator == "/"]
+            if len(variable) > 1 or "@" in parts[1::2] or any(part.data != "number" for part in divisors):
                 return False
         return syntax.data in ("sum", "product", "unary") and all(
             self.is_expression(part) for part in parts if hasattr(part, "data")
@@ -168,8 +171,8 @@ class Subscripts:
         hint = did_you_mean(name, bound) or f"; bind it with `sum({name}: ...)` or `array({name}: ...)`"
         raise self.source.error(f"the index `{name}` is not bound{hint}", syntax)
 
-    def _product(self, syntax: Any) -> IndexExpr:
-        value = self.expression(syntax.children[0])
+    def _product(self, syntax: Any, scale: int = 1) -> IndexExpr:
+        value = self._times(syntax.children[0], scale)
         for operator, part in zip(syntax.children[1::2], syntax.children[2::2]):
             other = self.expression(part)
             numbers = [value.constant, *(weight for _, weight in value.terms)]
@@ -189,13 +192,34 @@ class Subscripts:
         return value
 
     def comparison(self, left: Syntax, relation: str, right: Syntax) -> Condition:
-        values = [self.expression(left), self.expression(right)]
+        # Sides such as `(B - 1) / 2` are compared as fractions, by clearing their denominators.
+        scale = prod(self._divisors(left)) * prod(self._divisors(right))
+        values = [self._times(left, scale), self._times(right, scale)]
         self._link([left, right], values)
         first, second = reversed(values) if relation[0] == "<" else values
         if relation in ("<", ">"):
             return compared(first, second + 1, ">=")
         normal: Relation = "==" if relation == "==" else "!=" if relation == "!=" else ">="
         return compared(first, second, normal)
+
+    def _divisors(self, syntax: Any) -> list[int]:
+        if syntax.data not in ("sum", "unary", "product"):
+            return []
+        parts = syntax.children
+        own = [part for before, part in pairwise(parts) if before == "/" and part.data == "number"]
+        inner = [divisor for part in parts if hasattr(part, "data") for divisor in self._divisors(part)]
+        return [self.declarations.whole_number(part.children[0]) or 1 for part in own] + inner
+
+    def _times(self, syntax: Any, scale: int) -> IndexExpr:
+        parts = syntax.children
+        if scale == 1 or syntax.data not in ("sum", "unary", "product"):
+            return self.expression(syntax) * scale
+        if syntax.data == "product":
+            return self._product(syntax, scale)
+        parts = parts if syntax.data == "unary" else ["+", *parts]
+        return combine(
+            [(self._times(p, scale), 1 if sign == "+" else -1) for sign, p in zip(parts[::2], parts[1::2])]
+        )
 
     def _link(self, sides: Sequence[Syntax], values: Sequence[IndexExpr]) -> None:
         """An index with no better evidence ranges over the domain of what it is compared with."""
@@ -209,6 +233,10 @@ class Subscripts:
                 *known,
             ]
             binder.evidence += [(COMPARED, source) for source in sources]
+
+
+def _is_number(syntax: Any) -> bool:
+    return bool(syntax.data == "number" or (syntax.data == "unary" and _is_number(syntax.children[1])))
 
 
 def _is_table(meaning: Any) -> TypeGuard[Tensor]:

@@ -17,6 +17,7 @@ from combdiff.ir.indices import (
 )
 from combdiff.ir.primitives import apply
 from combdiff.ir.terms import (
+    COMPLEX_ZERO,
     IMAGINARY,
     ONE,
     Add,
@@ -37,7 +38,7 @@ from combdiff.ir.terms import (
 def number(value: complex | Fraction) -> Scalar:
     """A float becomes the shortest decimal that rounds to it."""
     if isinstance(value, complex):
-        return number(value.real) + number(value.imag) * IMAGINARY[()]
+        return number(value.real) + (number(value.imag) * IMAGINARY[()] if value.imag else COMPLEX_ZERO[()])
     return as_scalar(Fraction(repr(float(value))) if isinstance(value, float) else value)
 
 

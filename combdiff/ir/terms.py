@@ -163,7 +163,7 @@ class Variable(Tensor):
 
 
 class Constant(Tensor):
-    """`pi`, or the imaginary unit."""
+    """`pi`, `1j` or `0j`."""
 
     name: str
     declared: TensorType
@@ -312,4 +312,6 @@ def as_scalar(value: Operand) -> Scalar:
 REAL = TensorType()
 ZERO, ONE = as_scalar(0), as_scalar(1)
 PI = Constant("pi", REAL)
+# A written `0j` stays, since its purpose is to make a root or a logarithm complex.
+COMPLEX_ZERO = Constant("0j", TensorType((), True))
 IMAGINARY = Constant("1j", TensorType((), True, Symmetry((Move((), -1, True),))))

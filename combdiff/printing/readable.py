@@ -18,6 +18,7 @@ from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, index_values, substitute
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, polynomials_in, primitive_of
 from combdiff.ir.primitives import apply
+from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
 from combdiff.printing.arithmetic import as_quotient, negated
 
@@ -173,7 +174,12 @@ class _Arranger:
         )
         # An equality that no subscript relies on is written as a delta.
         loose = monomial._replace(conditions=tuple(c for c in conditions if c.relation != "=="))
-        deltas = [] if facts.missing_guards(loose, known) else [c for c in conditions if c.relation == "=="]
+        needed = [c for factor in monomial.factors for c in facts.reading_conditions(factor)]
+        needed += [c for guard in conditions for c in facts.table_conditions(guard.value)]
+        relies = any(
+            implies([*known, *conditions], c) and not implies([*known, *loose.conditions], c) for c in needed
+        )
+        deltas = [] if relies else [c for c in conditions if c.relation == "=="]
         guards = tuple(c for c in conditions if c not in deltas)
         parts: list[tuple[frozenset[Index], t.Scalar]] = [
             (c.free_indices, t.Guard((c,), t.ONE)) for c in deltas

@@ -1,12 +1,18 @@
 """The intermediate stages of differentiation, as text for a reader who wants to watch them."""
 
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from combdiff.calculus.combinators import B, C, Combinator, Select, arguments_of, eliminate
+from combdiff.ir import node
 from combdiff.ir import terms as t
+from combdiff.ir.build import multiply
 from combdiff.ir.definition import Definition
-from combdiff.printing.text import TextPrinter
+from combdiff.ir.indices import Index, IndexExpr, fresh, index_values
+from combdiff.printing.text import TextPrinter, program_text
 
+_MOST_APPLIED_NODES = 150
 _OPERATIONS = {
     t.Add: "add",
     t.Mul: "mul",
@@ -71,3 +77,36 @@ def _operation(printer: TextPrinter, term: t.Scalar | t.Tensor) -> str:
         case t.Call():
             return term.function.name + "'" * len(term.function.pulled)
     return _OPERATIONS[type(term)]
+
+
+def pullback_text(derivative: Definition) -> str:
+    """A derivative before simplification. Each array that is read once is applied, so that the deltas show."""
+    nodes = node.postorder(derivative.outputs)
+    readers = Counter(child for term in nodes for child in term.children)
+    done: dict[node.Node, Any] = {}
+    for term in nodes:
+        new = term.with_children(done.__getitem__)
+        is_applied = (
+            isinstance(term, t.Element) and isinstance(term.tensor, t.Array) and readers[term.tensor] == 1
+        )
+        if is_applied and not isinstance(new.tensor.body, t.Apply) and _is_short(new.tensor):
+            new = _substituted(new.tensor.body, index_values(new.tensor.axes, new.args))
+        elif isinstance(new, t.Mul):
+            new = multiply(factor for factor in new.factors if factor is not t.ONE)
+        elif isinstance(new, t.Guard) and all(condition.relation == "==" for condition in new.conditions):
+            new = multiply([*(t.Guard((condition,), t.ONE) for condition in new.conditions), new.body])
+        done[term] = new
+    return program_text(derivative.with_outputs(done[output] for output in derivative.outputs))
+
+
+def _is_short(array: t.Array) -> bool:
+    return len(node.postorder([array.body], lambda term: isinstance(term, t.Scalar))) < _MOST_APPLIED_NODES
+
+
+def _substituted(term: Any, values: dict[Index, IndexExpr]) -> Any:
+    if isinstance(term, Index) or term.free_indices.isdisjoint(values):
+        return values.get(term, term)
+    if isinstance(term, t.Sum | t.Array):
+        renamed = {index: fresh(index.domain) for index in term.fields[0]}
+        return type(term)(tuple(renamed.values()), _substituted(term.body, values | renamed))
+    return term.with_children(lambda child: _substituted(child, values))

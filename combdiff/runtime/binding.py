@@ -19,9 +19,13 @@ from combdiff.runtime.runner import as_array
 
 
 def inlined(
-    caller: Definition, unknown: t.Unknown, given: Definition, bound: Mapping[str, Any]
-) -> tuple[Definition, dict[str, Any]]:
-    """`caller` with `given` in place of `unknown`, and the names that `given`'s bound arguments have there."""
+    caller: Definition,
+    unknown: t.Unknown,
+    given: Definition,
+    bound: Mapping[str, Any],
+    sizes: Mapping[str, int],
+) -> tuple[Definition, dict[str, Any], dict[str, int]]:
+    """`caller` with `given` in place of `unknown`, and `given`'s bound arguments and sizes as named there."""
     free = [p for p in given.parameters if p.name not in bound]
     declared = unknown.declared.parameters
     if len(free) != len(declared):
@@ -34,6 +38,14 @@ def inlined(
         a: b for p, x in arguments.items() if isinstance(p, t.Variable) for a, b in zip(p.domains, x.domains)
     }
     taken = [p.name for p in caller.parameters] + [domain.name for domain in caller.domains()]
+    sized = [d for d in given.domains() if d.name in sizes and d not in domains and d.length is None]
+    taken += [domain.name for domain in given.domains()] if sized else []
+    own: dict[Any, Any] = {}
+    for domain in sized:
+        own[domain] = new = Domain(unused_name(domain.name, taken), domain.kind)
+        domains[new] = new
+        taken.append(new.name)
+    given = given.replaced(own)
     extra: dict[Any, Any] = {}
     for parameter in (p for p in given.parameters if p.name in bound):
         for domain in getattr(parameter, "domains", ()):
@@ -50,14 +62,18 @@ def inlined(
         definition = calls.with_function(widened, unknown, known)
     except CombdiffError as error:
         raise CombdiffError(f"`{given.name}` cannot stand for `{unknown.name}`: {error.message}") from None
-    return definition, {new.name: bound[old.name] for old, new in extra.items()}
+    values = {new.name: bound[old.name] for old, new in extra.items()}
+    used = definition.domains()
+    return definition, values, {new.name: sizes[old.name] for old, new in own.items() if new in used}
 
 
 def uniform_grid(name: str, points: Any) -> Grid:
-    values = as_array(t.Variable(name, t.REAL), points).astype(float)
+    given = as_array(t.Variable(name, t.REAL), points)
+    values = given.astype(float)
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
         raise CombdiffError(f"the grid for {name} must be a list of at least two finite points")
     spacing = (values[-1] - values[0]) / (len(values) - 1)
-    if spacing <= 0 or np.abs(np.diff(values) - spacing).max() > 1e-4 * spacing:
+    rounding = 4 * np.finfo(np.result_type(given, 1.0)).eps * np.abs(values).max()
+    if spacing <= 0 or np.abs(np.diff(values) - spacing).max() > 1e-6 * spacing + rounding:
         raise CombdiffError(f"the grid for {name} must rise in equal steps")
     return Grid(Fraction(f"{values[0]:.15g}"), Fraction(f"{spacing:.15g}"), len(values))

@@ -40,7 +40,7 @@ def as_array(parameter: t.Variable, value: Any) -> Any:
             if array.dtype.kind == "O" and value is not None
             else array
         )
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise CombdiffError(f"`{parameter.name}` is not an array of numbers: {error}") from None
     kind = array.dtype.kind
     if kind not in "biufc" or isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):

@@ -35,6 +35,7 @@ class SymmetryCheck:
             # Hermitian and antisymmetric tensors constrain their diagonal, which a sample would miss.
             sample[:4] = sample[:4] % shape[0] * ((self.size - 1) // max(shape[0] - 1, 1))
         self.sample = self._pairs(sample)
+        self._passed = b""
 
     def _pairs(self, flat: Any) -> list[tuple[Move, Any]]:
         """For each generator, the flat positions of the entries and of their images, as two rows."""
@@ -48,7 +49,12 @@ class SymmetryCheck:
         return pairs
 
     def __call__(self, array: Any) -> None:
-        if not self.size:
+        if self.size <= SAMPLE:
+            # To compare the bytes with those that passed last time is ten times faster than any check.
+            content = array.tobytes()
+            if content != self._passed:
+                self._compare(array, self.sample)
+                self._passed = content
             return
         self._compare(array, self.sample)
         for start in range(0, self.size, _BLOCK) if self.in_full else ():
@@ -62,7 +68,8 @@ class SymmetryCheck:
                 else array[np.unravel_index(places, self.shape)]
             )
             own, theirs = entries[0], entries[1].conj() if move.conj else entries[1]
-            error = own + theirs if move.sign < 0 else own - theirs
+            with np.errstate(all="ignore"):
+                error = own + theirs if move.sign < 0 else own - theirs
             if np.vdot(error, error).real > self.tolerance**2 * np.vdot(own, own).real:
                 self._examine(array, move, places, error)
 

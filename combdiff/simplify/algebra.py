@@ -10,6 +10,7 @@ from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    is_indicator,
     monomials,
     polynomial_array,
     polynomials_in,
@@ -314,7 +315,11 @@ def _must_distribute(factor: Factor, monomial: Monomial) -> bool:
         return True
     # Terms with different guards must each keep theirs, or a zero would meet an infinity.
     shared = len(facts.support(array))
-    if all(len(facts.selectors(term)) > shared for term in terms):
+    guards = [[*m.conditions, *(f for f in m.factors if is_indicator(f.tensor))] for m in terms]
+    if all(
+        len(own) > shared
+        for own in (map(facts.selectors, terms) if isinstance(factor.tensor, Named) else guards)
+    ):
         return any(facts.is_singular(other) for other in monomial.factors if other is not factor)
     return False
 

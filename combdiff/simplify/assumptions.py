@@ -8,6 +8,7 @@ from combdiff.ir.indices import Index, equal_in, fresh_axes, index_values
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial
 from combdiff.ir.terms import Inverse, Tensor
 from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.labelling import label
 from combdiff.simplify.ordering import monomial_key
 
 _MOST_REPEATS = 8
@@ -37,6 +38,9 @@ def oriented(left: Polynomial, difference: Polynomial) -> Identity | None:
         if m.factors and not m.conditions and free <= set(m.free_indices())
         if all(isinstance(arg, Index) or not arg.free_indices for factor in m.factors for arg in factor.args)
     ]
+    # A variable that is also inside another term, as in det(A), would be replaced for ever.
+    inside = {v for m in difference for f in m.factors for v in f.tensor.free_variables if v is not f.tensor}
+    usable = [m for m in usable if len(m.factors) > 1 or m.factors[0].tensor not in inside]
     if not usable:
         return None
     pattern = max(usable, key=lambda m: (len(_repeated(m).factors), m.unscaled() in on_left, monomial_key(m)))
@@ -67,6 +71,15 @@ def _repeated(monomial: Monomial) -> Monomial:
         small = factor.power.denominator == 1 and 0 < factor.power <= _MOST_REPEATS
         factors += [factor._replace(power=1)] * int(factor.power) if small else [factor]
     return monomial._replace(factors=tuple(factors))
+
+
+def _goes_in_circles(before: Monomial, after: Polynomial) -> bool:
+    """An identity such as A' = A has the same tensors on both sides, and is applied only towards the least form."""
+    if len(after) != 1 or Counter(f.tensor for f in before.factors) != Counter(
+        f.tensor for f in after[0].factors
+    ):
+        return False
+    return monomial_key(label(after[0]).least) >= monomial_key(label(before).least)
 
 
 class Assumptions:
@@ -112,7 +125,9 @@ class Assumptions:
         for identity, matches in zip(identities, self._egraph.query(facts, relations)):
             for number, *match in matches:
                 if number not in rewritten:
-                    rewritten[number] = self._substituted(terms[number], identity, match)
+                    result = self._substituted(terms[number], identity, match)
+                    if not _goes_in_circles(terms[number], result):
+                        rewritten[number] = result
         if not rewritten:
             return None
         return tuple(m for number, term in enumerate(polynomial) for m in rewritten.get(number, (term,)))

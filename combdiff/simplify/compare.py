@@ -51,6 +51,15 @@ def _split_unequal(monomial: Monomial) -> list[Monomial]:
             equal = condition(unequal.value, "==", unequal.modulus)
             diagonal = rest._replace(conditions=(*rest.conditions, equal)).scaled(-1)
             return _split_unequal(rest) + _split_unequal(diagonal)
+        if unequal.relation == ">=" and unequal.value.constant == 0 and len(unequal.value.free_indices) > 1:
+            # Likewise i <= j, as i < j and i == j.
+            rest = monomial._replace(conditions=tuple(c for c in monomial.conditions if c is not unequal))
+            cases = (condition(unequal.value - 1, ">="), condition(unequal.value, "=="))
+            return [
+                part
+                for case in cases
+                for part in _split_unequal(rest._replace(conditions=(*rest.conditions, case)))
+            ]
     return [monomial]
 
 

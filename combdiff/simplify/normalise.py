@@ -216,16 +216,12 @@ class Normaliser:
 
     def _array(self, array: t.Array) -> Form:
         body, shared = self._polynomials[array.body], self._readers[array] > 1
-        if (
-            not shared
-            and array not in self._hinted
-            and all(len(m.factors) <= budgets.INLINED_FACTORS for m in body)
-        ):
+        if not shared and array not in self._hinted and not any(map(_is_unwieldy, body)):
             return Form(array.axes, body)
         body = self.algebra.simplest(body)
         is_hinted = array in self._hinted and not self.algebra.expanding
         if len(body) > 1:
-            keep = shared or is_hinted or any(len(m.factors) > budgets.INLINED_FACTORS for m in body)
+            keep = shared or is_hinted or any(map(_is_unwieldy, body))
         else:
             keep = bool(body) and _is_worth_keeping(body[0], shared)
         outer = _outer_indices(array)
@@ -337,9 +333,25 @@ def _element(tensor: t.Tensor, outer: Iterable[IndexExpr]) -> Form:
     return Form(axes, (single(Factor(tensor, (*outer, *axes))),))
 
 
+def _is_unwieldy(monomial: Monomial) -> bool:
+    """A long product, or a convolution, which inside another would gather over both their windows."""
+    if len(monomial.factors) > budgets.INLINED_FACTORS:
+        return True
+    shifted = [arg.free_indices for f in monomial.factors for arg in f.args if len(arg.free_indices) > 1]
+    return any(
+        not indices.isdisjoint(monomial.dummies) and not indices.issubset(monomial.dummies)
+        for indices in shifted
+        if all(index.domain.kind != "continuous" for index in indices) and not _has_equality(monomial)
+    )
+
+
+def _has_equality(monomial: Monomial) -> bool:
+    return any(condition.relation == "==" for condition in monomial.conditions)
+
+
 def _is_worth_keeping(monomial: Monomial, shared: bool) -> bool:
     """Whether a product stays an array of its own, rather than joining each product that reads it."""
-    if len(monomial.factors) > budgets.INLINED_FACTORS:
+    if _is_unwieldy(monomial):
         return True
     nonlinear = any(facts.is_transcendental(factor.tensor) for factor in monomial.factors)
     if not shared:

@@ -10,7 +10,7 @@ from math import floor
 from typing import TYPE_CHECKING
 
 from combdiff.errors import CombdiffError
-from combdiff.ir.facts import is_nonnegative
+from combdiff.ir.facts import is_nonnegative, is_singular, support
 from combdiff.ir.indices import Index, canonical_axes, in_slots
 from combdiff.ir.polynomial import (
     Factor,
@@ -45,6 +45,9 @@ def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
     selects = monomial.conditions or any(is_indicator(factor.tensor) for factor in monomial.factors)
     if len(base) > 1 or monomial.dummies or (selects and exponent < 0):
         monomial = algebra.seal(base, keep_phase=not whole)
+    elif not algebra.expanding and _may_overflow_apart(monomial, exponent):
+        indices = sorted(monomial.free_indices(), key=lambda index: index.domain.digest)
+        monomial = single(Factor(algebra.array(indices, base, permute=True), tuple(indices)))
     elif not whole and not _roots_distribute(monomial):
         monomial = algebra.seal(base, keep_phase=True)
     result = _number_power(monomial.coefficient, exponent)._replace(conditions=monomial.conditions)
@@ -57,6 +60,15 @@ def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
             return ()
         result = result.times(raised[0])
     return (result,)
+
+
+def _may_overflow_apart(monomial: Monomial, exponent: Fraction) -> bool:
+    """(s / r)^12 is a modest number where s^12 and r^12 may be out of range."""
+    if abs(exponent) <= 4 or not monomial.factors:
+        return False
+    size = abs(monomial.coefficient)
+    bits = abs(size.numerator.bit_length() - size.denominator.bit_length())
+    return len(monomial.factors) > 1 or bits * abs(exponent) > 40
 
 
 def _roots_distribute(monomial: Monomial) -> bool:
@@ -117,7 +129,7 @@ def applied(algebra: Algebra, primitive: Primitive, args: Sequence[Polynomial]) 
         value = algebra.simplest(args[0])
         parts = (algebra.seal(value),) if is_difference(value) else value
         return tuple(m for monomial in parts for m in _component(algebra, primitive, monomial))
-    sealed = [algebra.seal(arg) for arg in args]
+    sealed = [algebra.seal(arg, keep_phase=primitive.branch_cut) for arg in args]
     if primitive.name == "power" and not sealed[1].factors:
         return power(algebra, args[0], sealed[1].coefficient)
     if len(sealed) == 1:
@@ -147,6 +159,9 @@ def _component(algebra: Algebra, part: Primitive, monomial: Monomial) -> Polynom
     dummies = set(monomial.dummies)
     inner = [f for f in monomial.factors if f.tensor.is_complex or not dummies.isdisjoint(f.indices())]
     guards = tuple(c for c in monomial.conditions if not dummies.isdisjoint(c.free_indices))
+    if guards or any(is_indicator(f.tensor) or support(f.tensor) for f in inner):
+        # Where the guards leave nothing, a zero outside them would meet an infinity.
+        inner = [f for f in monomial.factors if f in inner or (f.args and is_singular(f))]
     inside = Monomial(Fraction(1), tuple(inner), monomial.dummies, guards)
     sealed = algebra.seal((inside,)) if has_complex_factor((inside,)) else inside
     if not has_complex_factor((sealed,)):

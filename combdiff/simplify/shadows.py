@@ -67,7 +67,7 @@ def _shadow(polynomial: Polynomial) -> Shadow | None:
                 if len(part) * len(inner) > 4 * budgets.TRIAL_TERMS:
                     return None
                 part = _product(part, inner)
-        if any(sum(abs(power) for _, power in product) > 4 * budgets.TRIAL_FACTORS for product in part):
+        if any(abs(int(power)) > budgets.TRIAL_FACTORS for product in part for _, power in product):
             return None
         for product, coefficient in part.items():
             total[product] += coefficient

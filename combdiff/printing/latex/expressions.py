@@ -68,6 +68,8 @@ class LatexPrinter(IndexPrinter):
 
     def written_out(self, tensor: t.Tensor) -> Text:
         match tensor:
+            case t.Constant() if tensor is t.COMPLEX_ZERO:
+                return r"0\mathrm{i}", ATOM
             case t.Constant():
                 return r"\pi" if tensor is t.PI else r"\mathrm{i}", ATOM
             case t.Named():
