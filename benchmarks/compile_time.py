@@ -36,7 +36,7 @@ def network(layers):
 
 
 def long_sum(count):
-    """Distinct products of five matrices, some of them symmetric."""
+    """Distinct products of four matrices, some of them symmetric."""
     import numpy as np
 
     names = "ABCDEFGHIJ"
@@ -92,9 +92,9 @@ if __name__ == "__main__":
     for kind, argument in [
         *(("paper", name) for name in ("quadratic", "conjugate_gradient", "coulomb", "wannier")),
         *(("layers", count) for count in (6, 60, 600)),
-        *(("terms", count) for count in (100, 1000, 10_000)),
+        *(("terms", count) for count in (30, 300, 3000)),
     ]:
-        runs = 1 if argument in (600, 10_000) else 3
+        runs = 1 if argument in (600, 3000) else 3
         imported, seconds, megabytes = in_fresh_process(kind, argument, runs=runs)
         imports.append(imported)
         peer = f"{in_fresh_process('jax', argument, runs=1)[0]:.2f}" if kind == "layers" else ""

@@ -21,18 +21,21 @@ DOCS = Path(__file__).parents[1] / "docs"
 COLUMNS = ["combdiff", "by hand", "jax.jit", "PyTorch"]
 
 
-def best_times(calls, rounds=3):
-    """The best of several rounds. Each library's threads get time to fall asleep before the next one runs."""
-    best = dict.fromkeys(calls, np.inf)
+def median_times(calls, rounds=7):
+    """Rounds take turns, and each library's threads get time to fall asleep before the next one runs."""
+    samples = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            time.sleep(0.15)
-            end, count = time.perf_counter() + 0.12, 0
-            while count < 3 or time.perf_counter() < end:
+            time.sleep(0.1)
+            call()
+            end, times = time.perf_counter() + 0.08, []
+            while len(times) < 2 or time.perf_counter() < end:
                 start = time.perf_counter()
                 call()
-                best[name], count = min(best[name], time.perf_counter() - start), count + 1
-    return best
+                times.append(time.perf_counter() - start)
+            samples[name].append(min(times))
+    # A shared machine has lucky moments as well as slow ones, and the median ignores both.
+    return {name: np.median(times) for name, times in samples.items()}
 
 
 def with_jax(problem, peer):
@@ -92,7 +95,7 @@ def measure(problem):
         assert np.allclose(got, expected, rtol=1e-8, atol=1e-9 * np.abs(expected).max()), f"{name} disagrees"
     if problem.is_homogeneous:
         calls["value"] = partial(problem.function, *free)
-    times = best_times(calls)
+    times = median_times(calls)
     row = {column: min(t for name, t in times.items() if name.startswith(column)) for column in COLUMNS}
     tracemalloc.start()
     calls["combdiff"]()

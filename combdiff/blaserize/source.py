@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from combdiff.blaserize import kernels, special_functions
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.lowering import Lowering
@@ -11,13 +13,16 @@ from combdiff.blaserize.plan import Plan, Step, names_in
 from combdiff.blaserize.slicing import TooManySlices
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
+from combdiff.ir.node import building_terms
 
 NUMPY_KERNELS = vars(kernels) | vars(special_functions)
 
+_LARGEST_RECYCLED = 31 << 20
 # Freeing a smaller array is not worth a line.
 _WORTH_FREEING = 1 << 12
 
 
+@building_terms()
 def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
     """Under a memory limit it tries ever thinner slices, and refuses if none fit."""
     limit = target.memory_limit
@@ -60,6 +65,8 @@ def compiled(
     """A function of the parameters that are not bound. What depends on none of them runs here, once."""
     lowering, plan = planned(definition, target)
     names = lowering.parameter_names
+    # glibc returns freed arrays to the system, to fault them in again at each call, unless it has seen a larger one.
+    np.empty(min(2 * plan.peak_bytes, _LARGEST_RECYCLED), np.uint8)
     free = [name for parameter, name in names.items() if parameter.name not in bound]
     setup = _statements(
         [step for step in plan.steps if step.is_setup], plan.is_quiet and target.library == "numpy"

@@ -9,6 +9,7 @@ from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.expressions import BUILT_IN, Elaborator
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.definition import Definition
+from combdiff.ir.node import building_terms
 
 
 def declarations_in(source: Source, program: Syntax) -> Declarations:
@@ -23,6 +24,7 @@ def declarations_in(source: Source, program: Syntax) -> Declarations:
     return declarations
 
 
+@building_terms()
 def read_program(text: str, file: str = "<text>") -> dict[str, Definition]:
     source = Source(text, file)
     program = source.parse()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
 from hashlib import blake2b
@@ -112,6 +114,18 @@ def _map_nodes(value: Any, replace: Callable[[Any], Any]) -> Any:
     if type(value) is tuple:
         return tuple([_map_nodes(item, replace) for item in value])
     return value
+
+
+@contextmanager
+def building_terms() -> Iterator[None]:
+    """Pauses the cycle collector. Terms have no cycles, and scanning them takes a third of a long pass."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def postorder(roots: Iterable[Node], enter: Callable[[Node], bool] | None = None) -> list[Node]:

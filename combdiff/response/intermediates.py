@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
+from combdiff.ir.node import building_terms
 from combdiff.ir.polynomial import Monomial, Polynomial, monomials, to_term
 from combdiff.response.derivatives import coefficient_of, merged, pushed_forward, with_argument
 from combdiff.response.symbols import (
@@ -62,6 +63,7 @@ def definition(named: Symbol) -> Polynomial:
     return derivative(definition(symbol(quantity, quantity.base + added[:-1])), named.kind, added[-1])
 
 
+@building_terms()
 def derivative(polynomial: Polynomial, kind: Kind, perturbation: Perturbation) -> Polynomial:
     def tangent(old: Symbol) -> Symbol | None:
         new = symbol(old.quantity, (*old.perturbations, perturbation), old.dots)

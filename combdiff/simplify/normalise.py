@@ -29,6 +29,7 @@ class Form(NamedTuple):
     body: Polynomial
 
 
+@node.building_terms()
 def simplify(definition: Definition, assume: bool = True, expanding: bool = False) -> Definition:
     """Assumptions hold only at the point of evaluation, so what is still to be differentiated must not use them."""
     if assume and definition.assumptions:
