@@ -173,7 +173,7 @@ class _Loop:
                 if factor.power.denominator == 2
                 else (code, factor.power)
             )
-            code = f"{base} ** {number_code(abs(power))}"
+            code = f"{base} ** {number_code(max(power, -power))}"
             code = f"(1 / {code})" if power < 0 else code
         return f"np.conj({code})" if factor.conj else code
 
