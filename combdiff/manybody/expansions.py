@@ -7,10 +7,11 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from fractions import Fraction
 from itertools import product
-from math import factorial, prod
+from math import comb, factorial, prod
+from operator import add, sub
 from typing import TypeAlias
 
-from combdiff.manybody.diagrams import Diagram, Vertex
+from combdiff.manybody.diagrams import Diagram, Vertex, canonical
 from combdiff.manybody.spaces import Shape, is_odd
 from combdiff.manybody.wick import Wick
 from combdiff.progress import Progress
@@ -89,6 +90,30 @@ class Selection(Expansion):
         return Selection(
             self.whole.adjoint(), lambda x: tuple(x[k ^ 1] for k in range(len(x))) in self.shapes
         )
+
+
+class Variation(Expansion):
+    """The first-order change as each even vertex of `directions` moves along the vertex that it maps to.
+
+    The new vertices may all lack one leg of the same kind. It is taken from the open legs and out to the left.
+    """
+
+    def __init__(self, whole: Expansion, directions: Mapping[Vertex, Vertex]) -> None:
+        self.whole, self.directions = whole, directions
+        (self.lost,) = {tuple(map(sub, old.shape, new.shape)) for old, new in directions.items()}
+        shapes = (tuple(map(sub, shape, self.lost)) for shape in whole.shapes)
+        super().__init__(dict.fromkeys(shape for shape in shapes if min(shape) >= 0))
+
+    def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
+        total: dict[Diagram, Fraction] = defaultdict(Fraction)
+        for diagram, weight in self.whole.diagrams(tuple(map(add, shape, self.lost)), progress).items():
+            for place, (vertex, legs) in enumerate(zip(diagram.vertices, diagram.open_legs())):
+                if vertex in self.directions and (ways := prod(map(comb, legs, self.lost))):
+                    vertices = list(diagram.vertices)
+                    vertices[place] = self.directions[vertex]
+                    varied, sign = canonical(vertices, diagram.lines)
+                    total[varied] += sign * ways * weight
+        return total
 
 
 class Product(Expansion):

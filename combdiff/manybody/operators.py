@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
 from functools import reduce
 from itertools import combinations, combinations_with_replacement, product
@@ -83,6 +83,13 @@ class Algebra:
         used = (factor.vertex for x in equations for term in x.terms for factor in term.factors)
         return function_of(name, equations, [*self._tensors.values(), *used])
 
+    def _between(self, bra: str, ket: str, name: str, applied: Callable[[Vertex], Expansion]) -> Equation:
+        """The overlap of the bra with what `applied` makes of the ket."""
+        blocks = [parse_block(block, self.spaces) for block in (bra, ket)]
+        left, right = self._vertex("", "", "bra", blocks[0]).adjoint(), self._vertex("", "", "ket", blocks[1])
+        closed = Product(self._wick, Single(left.shape, left), applied(right))
+        return Operator(self, closed)._equation(name, Block((), ()), blocks)
+
     def _vertex(self, name: str, symbol: str, role: Role, block: Block) -> Vertex:
         shape = block.shape(self.spaces)
         return Vertex(len(self._tensors), name, False, role, symbol, block, shape, is_odd(shape, self.spaces))
@@ -150,6 +157,7 @@ class Operator:
 
     def blocks(self, rank: int | None = None, name: str = "result") -> dict[str, Equation]:
         """The blocks that do not vanish: all, or those with 2 * `rank` legs."""
+        rank = None if rank is None else whole_number("`rank`", rank, 0)
         shapes = sorted(self._expansion.shapes, key=lambda shape: (sum(shape), block_of(shape)))
         spaces, found = self.algebra.spaces, {}
         for block in (block_of(shape) for shape in shapes if rank is None or sum(shape) == 2 * rank):
@@ -169,12 +177,10 @@ class Operator:
 
         The result has the axes of `bra` and then those of `ket`.
         """
-        algebra, blocks = self.algebra, [parse_block(block, self.algebra.spaces) for block in (bra, ket)]
-        left = algebra._vertex("", "", "bra", blocks[0]).adjoint()
-        right = algebra._vertex("", "", "ket", blocks[1])
-        applied = Product(algebra._wick, self._expansion, Single(right.shape, right))
-        closed = Product(algebra._wick, Single(left.shape, left), applied)
-        return Operator(algebra, closed)._equation(name, Block((), ()), blocks)
+        wick = self.algebra._wick
+        return self.algebra._between(
+            bra, ket, name, lambda right: Product(wick, self._expansion, Single(right.shape, right))
+        )
 
     def _equation(
         self, name: str, open_legs: Block, axes: list[Block], symbol: str | None = None
@@ -239,7 +245,12 @@ def _is_nilpotent(generator: Operator) -> bool:
 def _check_operators(function: str, *operands: Any) -> None:
     for operand in operands:
         if not isinstance(operand, Operator):
-            raise CombdiffError(f"`{function}` takes operators, not {type(operand).__name__}")
+            given = (
+                "a mapping of them; write T[1] + T[2]"
+                if isinstance(operand, Mapping)
+                else type(operand).__name__
+            )
+            raise CombdiffError(f"`{function}` takes operators, not {given}")
 
 
 def _coefficient(value: Any) -> Fraction:

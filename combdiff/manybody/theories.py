@@ -2,63 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from inspect import signature
+from typing import Any, TypeAlias
 
 from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody.equations import Equation, function_of
-from combdiff.manybody.operators import Algebra, Operator, whole_number
+from combdiff.manybody.levels import ByLevel, as_levels
+from combdiff.manybody.operators import Algebra, Operator
+from combdiff.manybody.sectors import SECTORS, EquationOfMotion
 from combdiff.manybody.spaces import Space
 from combdiff.manybody.states import State, solve
 
-if TYPE_CHECKING:
-    from combdiff.manybody.clusters import EquationOfMotion
-
-T = TypeVar("T")
 Transform: TypeAlias = Callable[[Operator, Operator, Mapping[int, Operator]], Operator]
-
-
-class ByLevel(Mapping[int, T]):
-    """Each value is made when it is first read."""
-
-    def __init__(self, levels: Sequence[int], make: Callable[[int], T]) -> None:
-        self._levels, self._make = levels, make
-        self._made: dict[int, T] = {}
-
-    def __getitem__(self, level: int) -> T:
-        if level not in self._levels:
-            raise _NoSuchLevel(f"there is no level {level!r}; the levels are {list(self._levels)}")
-        if level not in self._made:
-            self._made[level] = self._make(level)
-        return self._made[level]
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._levels)
-
-    def __len__(self) -> int:
-        return len(self._levels)
-
-
-class _NoSuchLevel(CombdiffError, KeyError):
-    pass
 
 
 class Theory:
     """The equations ⟨μ|H̄|0⟩ = 0 for the amplitudes at `levels`, and the energy ⟨0|H̄|0⟩.
 
-    `transform(F, V, T)` makes H̄ of the normal-ordered Fock and two-electron operators, and of a dictionary
-    of the excitation operators by level.
+    `transform(F, V, T)` makes H̄ of the normal-ordered Fock and two-electron operators, and of a mapping
+    from each level to its excitation operator.
     """
 
+    _motion = EquationOfMotion
+
     def __init__(self, transform: Transform, levels: int | Iterable[int], *, complex: bool = False) -> None:
+        try:
+            signature(transform).bind("F", "V", "T")
+        except (TypeError, ValueError):
+            raise CombdiffError("the transform of a Theory is a function of F, V and T") from None
         self.levels, self._transform = as_levels(levels), transform
+        self._sectors: dict[tuple[str, tuple[int, ...]], EquationOfMotion] = {}
         self.algebra = algebra = Algebra(Space("o", "occupied"), Space("v", "unoccupied"), complex=complex)
         fock, repulsion = algebra.operator("f", *algebra.blocks(1)), algebra.operator("v", *algebra.blocks(2))
         excitations = {n: algebra.operator(f"t{n}", "v" * n + "o" * n) for n in self.levels}
         self._tensors = list(algebra._tensors.values())
-        self.hbar = transform(fock, repulsion, excitations)
+        self.hbar = transform(fock, repulsion, ByLevel(self.levels, excitations.__getitem__))
         if not isinstance(self.hbar, Operator) or self.hbar.algebra is not algebra:
             raise CombdiffError("the transform of a Theory must return an operator made of its arguments")
         if unknown := list(algebra._tensors)[len(self._tensors) :]:
@@ -97,7 +78,15 @@ class Theory:
         return self.lagrangian.grad(*(f"t{n}" for n in self.levels))
 
     def eom(self, sector: str, levels: int | Iterable[int] | None = None) -> EquationOfMotion:
-        raise CombdiffError("equation-of-motion theory needs the H̄ of `coupled_cluster`")
+        """The equations for "ee", "ip", "ea", "dip" or "dea" states. Level 1 is the sector's first block."""
+        if not isinstance(sector, str) or sector.lower() not in SECTORS:
+            raise CombdiffError(f"the sector is one of {', '.join(SECTORS)}, not {sector!r}")
+        key = sector.lower(), as_levels(self.levels[-1] if levels is None else levels)
+        if key not in self._sectors:
+            # Each sector names its amplitudes r1, r2, ..., so each has an algebra of its own.
+            own = Theory(self._transform, self.levels, complex=self.algebra.complex)
+            self._sectors[key] = self._motion(own, *key)
+        return self._sectors[key]
 
     def solve(
         self,
@@ -123,12 +112,3 @@ class Theory:
 
     def __repr__(self) -> str:
         return f"<combdiff.manybody.Theory with the levels {list(self.levels)}>"
-
-
-def as_levels(levels: int | Iterable[int]) -> tuple[int, ...]:
-    if not isinstance(levels, Iterable) or isinstance(levels, str):
-        return tuple(range(1, whole_number("the rank", levels, 1) + 1))
-    chosen = sorted({whole_number("an excitation level", level, 1) for level in levels})
-    if not chosen:
-        raise CombdiffError("a theory needs at least one excitation level")
-    return tuple(chosen)

@@ -149,16 +149,34 @@ def test_chosen_levels_and_plain_arrays(water):
         state.dipole()
 
 
-def test_new_methods(water):
-    def cc2(f, v, t):
-        return bch(f + v, t[1] + t[2]).part("", "vo") + (bch(v, t[1]) + commutator(f, t[2])).part("vvoo")
+def cc2(f, v, t):
+    return bch(f + v, t[1] + t[2]).part("", "vo") + (bch(v, t[1]) + commutator(f, t[2])).part("vvoo")
 
+
+def test_new_methods(water):
     wanted = rccsd.RCCSD(water).run(cc2=True, **TIGHT).e_corr
     assert Theory(cc2, 2).solve(water).correlation_energy == pytest.approx(wanted, abs=1e-8)
     mp2 = Theory(lambda f, v, t: v + commutator(f, t[2]) + commutator(v, t[2]).part(""), [2]).solve(water)
     assert mp2.correlation_energy == pytest.approx(mp.MP2(water).run().e_corr, abs=1e-8)
-    with pytest.raises(CombdiffError, match="coupled_cluster"):
+    with pytest.raises(CombdiffError, match="no level 1"):
         mp2.eom("ee")
+
+
+def test_the_excitations_of_a_new_method_are_the_eigenvalues_of_its_jacobian():
+    reference = mean_field("He 0 0 0; H 0 0 0.8", basis="6-31g", charge=1)
+    solver = rccsd.RCCSD(reference).run(cc2=True, **TIGHT)
+    integrals, solution = solver.ao2mo(), solver.amplitudes_to_vector(solver.t1, solver.t2)
+    gaps = reference.mo_energy[1:] - reference.mo_energy[0]
+    denominators = solver.amplitudes_to_vector(gaps[None], (gaps[:, None] + gaps)[None, None])
+
+    def residual(vector):
+        updated = solver.update_amps(*solver.vector_to_amplitudes(vector), integrals)
+        return denominators * (vector - solver.amplitudes_to_vector(*updated))
+
+    steps = 1e-4 * np.eye(len(solution))
+    singlets = np.linalg.eigvals([(residual(solution + x) - residual(solution - x)) / 2e-4 for x in steps])
+    roots = Theory(cc2, 2).solve(reference).eom("ee", 20)
+    assert abs(singlets[:, None] - roots).min(1).max() < 1e-6
 
 
 def test_empty_blocks():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from combdiff.manybody import Algebra, Space, commutator, coupled_cluster
+from combdiff.manybody import Algebra, Space, Theory, bch, commutator, coupled_cluster
 
 
 @pytest.fixture(scope="module")
@@ -81,3 +81,13 @@ def test_cost(rank, holes, particles):
     assert (
         0.01 < coupled_cluster(rank).amplitude_equations.plan(o=o, v=v).flops / (o**holes * v**particles) < 5
     )
+
+
+@pytest.mark.parametrize("sector", ["ee", "ip", "ea"])
+def test_the_jacobian_of_coupled_cluster_is_the_commutator(ccsd, sector):
+    jacobian = Theory(lambda f, v, t: bch(f + v, t[1] + t[2]), 2).eom(sector)
+    wanted = ccsd.eom(sector)
+    for row in (1, 2):
+        assert str(jacobian.equations[row]) == str(wanted.equations[row])
+        for column in (1, 2):
+            assert str(jacobian.block(row, column)) == str(wanted.block(row, column, expanded=True))

@@ -111,6 +111,11 @@ def test_a_long_sum(algebra):
         (lambda a: coupled_cluster(2).residuals[3], "no level 3"),
         (lambda a: coupled_cluster(2).eom("sf"), "ee, ip, ea, dip, dea"),
         (lambda a: Theory(lambda f, v, t: 0, 2), "must return an operator"),
+        (lambda a: Theory(lambda h, t: h, 2), "function of F, V and T"),
+        (lambda a: Theory(lambda f, v, t: v * t[3], 2), "no level 3"),
+        (lambda a: Theory(lambda f, v, t: v * t[1], 1).eom("dip"), "needs `coupled_cluster`"),
+        (lambda a: Theory(lambda f, v, t: bch(v, t[1] - t[1].adjoint(), 1), 1).eom("ee"), "adjoint of T"),
+        (lambda a: a.operator("t", "vo").blocks("vo"), "`rank` must be a whole number"),
     ],
 )
 def test_mistakes(algebra, mistake, message):
