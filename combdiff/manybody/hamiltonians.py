@@ -113,7 +113,8 @@ class Hamiltonian:
 
         `electrons` is their number, or the pair (α, β).
         """
-        core, repulsion = _checked(core, repulsion)
+        core, repulsion = _checked(core, repulsion, constant)
+        electrons = electrons.tolist() if isinstance(electrons, np.ndarray) else electrons
         if isinstance(electrons, Integral):
             electrons = (int(electrons) - int(electrons) // 2, int(electrons) // 2)
         if not isinstance(electrons, tuple | list) or len(electrons) != 2:
@@ -126,7 +127,7 @@ class Hamiltonian:
         cls, core: Any, repulsion: Any, electrons: int, constant: float = 0.0
     ) -> Hamiltonian:
         """From h[p,q] and (pq|rs), not antisymmetrised, over spin orbitals of which the first are occupied."""
-        core, repulsion = _checked(core, repulsion)
+        core, repulsion = _checked(core, repulsion, constant)
         return cls(Integrals(Orbitals.general(_first(electrons, len(core))), core, repulsion, constant))
 
     @classmethod
@@ -190,7 +191,9 @@ def _first(electrons: Any, orbitals: int) -> Any:
     return np.arange(orbitals) < int(electrons)
 
 
-def _checked(core: Any, repulsion: Any) -> tuple[Any, Any]:
+def _checked(core: Any, repulsion: Any, constant: Any) -> tuple[Any, Any]:
+    if np.ndim(constant) or np.asarray(constant).dtype.kind not in "iuf" or not np.isfinite(constant):
+        raise CombdiffError(f"`constant` must be a finite real number, not {constant!r}")
     try:
         dtype = complex if np.iscomplexobj(core) or np.iscomplexobj(repulsion) else float
         core, repulsion = np.array(core, dtype), np.array(repulsion, dtype)
@@ -199,6 +202,7 @@ def _checked(core: Any, repulsion: Any) -> tuple[Any, Any]:
     if core.ndim != 2 or core.shape + repulsion.shape != core.shape[:1] * 6:
         raise CombdiffError(
             f"`core` must be n by n and `repulsion` n by n by n by n, not {core.shape} and {repulsion.shape}"
+            + "; PySCF's `ao2mo.restore(1, repulsion, n)` unpacks it" * (repulsion.ndim in (1, 2))
         )
     if not (np.isfinite(core).all() and np.isfinite(repulsion).all()):
         raise CombdiffError("`core` and `repulsion` must be finite")

@@ -12,9 +12,7 @@ from combdiff.manybody.hamiltonians import Integrals, Orbitals
 def integrals_of(mean_field: Any) -> Integrals:
     _check(mean_field)
     molecule, core = mean_field.mol, np.asarray(mean_field.get_hcore())
-    coefficients, occupations = np.asarray(mean_field.mo_coeff), np.asarray(mean_field.mo_occ)
-    if not np.allclose(occupations, occupations.round(), rtol=0, atol=1e-8):
-        raise CombdiffError("the reference has fractional occupations, so it is not one determinant")
+    coefficients, occupations = determinant_orbitals(mean_field)
     is_general = isinstance(mean_field, optional("pyscf.scf.ghf", "chemistry").GHF)
     if is_general:
         orbitals = Orbitals.general(occupations > 0.5)
@@ -40,6 +38,31 @@ def integrals_of(mean_field: Any) -> Integrals:
         position = transformed(position)
     repulsion = np.ascontiguousarray(repulsion, core.dtype)
     return Integrals(orbitals, core, repulsion, mean_field.energy_nuc(), position, nuclear_dipole)
+
+
+def determinant_orbitals(mean_field: Any) -> tuple[Any, Any]:
+    """The coefficients of orthonormal orbitals, and their whole occupations."""
+    coefficients, occupations = np.asarray(mean_field.mo_coeff), np.asarray(mean_field.mo_occ)
+    if occupations.shape != coefficients.shape[:-2] + coefficients.shape[-1:]:
+        raise CombdiffError(
+            f"the reference's `mo_occ`, of shape {occupations.shape}, needs one number for each column of its "
+            f"`mo_coeff`, of shape {coefficients.shape}"
+        )
+    if not np.allclose(occupations, occupations.round(), rtol=0, atol=1e-8):
+        raise CombdiffError(
+            "a reference with fractional occupations is unsupported, since it is not one determinant"
+        )
+    overlap = np.asarray(mean_field.get_ovlp())
+    # A model Hamiltonian may have no basis.
+    if overlap.shape == (coefficients.shape[-2],) * 2:
+        error = abs(coefficients.conj().mT @ overlap @ coefficients - np.eye(occupations.shape[-1]))
+        # A nearly dependent basis has large coefficients, and they magnify rounding.
+        if not np.all(error <= 1e-6 + 1e-14 * abs(coefficients).mT @ abs(overlap) @ abs(coefficients)):
+            raise CombdiffError(
+                f"the reference's orbitals are {error.max():.1e} away from orthonormal in its `get_ovlp()`; "
+                "if its molecule has changed since it was run, reset it and run it again"
+            )
+    return coefficients, occupations.round()
 
 
 def dipole_integrals(molecule: Any) -> tuple[Any, Any]:

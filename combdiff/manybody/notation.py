@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from combdiff.manybody.spaces import Space
@@ -55,9 +56,13 @@ def term_latex(term: Term) -> str:
 
 
 def equation_latex(equation: Equation, axes: Sequence[Label]) -> str:
-    kinds = [kind for block in equation.axes for kind in block.kinds]
-    upper, lower = ([label for label, kind in zip(axes, kinds) if kind % 2 == side] for side in (0, 1))
-    head = _tensor(equation.symbol, upper, lower, equation.spaces)
+    labels = iter(axes)
+    sides = [[list(islice(labels, len(side))) for side in block] for block in equation.axes]
+    if len(sides) == 1:
+        head = _tensor(equation.symbol, sides[0][0], sides[0][1], equation.spaces)
+    else:
+        bra, ket = (_tensor("Phi", upper, lower, equation.spaces) for upper, lower in sides)
+        head = f"\\langle {bra} | {_tensor(equation.symbol, [], [], equation.spaces)} | {ket} \\rangle"
     terms = [term_latex(term) for term in equation.terms] or ["0"]
     terms[0] = terms[0].removeprefix("+ ")
     lines = [

@@ -179,6 +179,20 @@ def test_the_excitations_of_a_new_method_are_the_eigenvalues_of_its_jacobian():
     assert abs(singlets[:, None] - roots).min(1).max() < 1e-6
 
 
+def test_orbitals_that_do_not_belong_to_their_molecule():
+    reference = mean_field("H 0 0 0; H 0 0 0.8", basis="6-31g")
+    with pytest.raises(CombdiffError, match="one number for each column"):
+        CCSD.solve(reference.copy().set(mo_coeff=reference.mo_coeff[:, :3]))
+    reference.mol.set_geom_("H 0 0 0; H 0 0 0.81")
+    with pytest.raises(CombdiffError, match="molecule has changed"):
+        CCSD.solve(reference)
+
+
+def test_a_nearly_dependent_basis():
+    reference = mean_field("H 0 0 0; H 0 0 0.8; ghost-H 0 0 0.803", basis="6-31g")
+    assert CCSD.solve(reference).energy == pytest.approx(fci.FCI(reference).kernel()[0], abs=1e-6)
+
+
 def test_empty_blocks():
     helium = mean_field("He")
     state = CCSD.solve(helium)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import combdiff as cd
-from combdiff.manybody import Algebra, Space, Theory, bch, commutator, coupled_cluster
+from combdiff.manybody import Algebra, Hamiltonian, Space, Theory, bch, commutator, coupled_cluster
 
 
 @pytest.fixture
@@ -25,6 +25,11 @@ def test_text_and_latex(fock_terms):
     assert fock_terms.latex() == (
         "R^{a b}_{i j} = P(i/j) f^{k}_{i} t^{a b}_{j k} - P(a/b) f^{a}_{c} t^{b c}_{i j}"
     )
+
+
+def test_a_matrix_element_keeps_its_bra_and_ket_apart(algebra):
+    element = algebra.operator("x", "ov").matrix_element("|o", "v|oo", "H")
+    assert element.latex().startswith(r"\langle \Phi_{i} | H | \Phi^{a}_{j k} \rangle = ")
 
 
 def test_the_function_is_an_ordinary_one(fock_terms):
@@ -106,6 +111,8 @@ def test_a_long_sum(algebra):
         (lambda a: a.operator("t", "vo") * 1j, "real number"),
         (lambda a: a.operator("t", "vo") + coupled_cluster(1).hbar, "different algebras"),
         (lambda a: bch(a.operator("t", "vo"), a.operator("x", "oo")), "does not end"),
+        (lambda a: Hamiltonian.from_arrays([[1]], [[[[1]]]], 2, constant="1"), "`constant`"),
+        (lambda a: Hamiltonian.from_arrays([[1]], [[1]], 2), "unpacks"),
         (lambda a: coupled_cluster(0), "at least 1"),
         (lambda a: coupled_cluster("ccsd"), "whole number"),
         (lambda a: coupled_cluster(2).residuals[3], "no level 3"),
