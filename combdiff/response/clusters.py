@@ -1,12 +1,13 @@
 """The response of a coupled-cluster state to a uniform field, with orbitals that do not relax."""
 
+import warnings
 from collections.abc import Sequence
 from math import factorial, prod
 from typing import Any
 
 import numpy as np
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, CombdiffWarning
 from combdiff.functions import Function
 from combdiff.manybody import State
 from combdiff.response.evaluator import Numbers
@@ -34,6 +35,12 @@ class ClusterResponse(FieldEvaluator):
         self.is_complex = any(map(np.iscomplexobj, (hamiltonian.fock, self.dipoles, frequencies)))
         self._bound: dict[Function, Function] = {}
         self._check_equations()
+        if 1 not in self.levels and len(frequencies) > 1:
+            message = (
+                "this theory has no singles and its orbitals do not relax, so nearly all of the response is "
+                "missing; use one with level 1"
+            )
+            warnings.warn(message, CombdiffWarning, stacklevel=3)
 
     def _check_equations(self) -> None:
         """A state may solve another theory, such as one that truncates the commutators."""

@@ -183,6 +183,8 @@ class Expression:
 
     def replace(self, replacements: Mapping[Expression, Operand]) -> Expression:
         """With other expressions for these symbols, all at once. Their derivatives stay."""
+        if not isinstance(replacements, Mapping):
+            raise CombdiffError("`replace` takes a dictionary, as in replace({old: new})")
         values = {as_symbol(old): as_expression(new) for old, new in replacements.items()}
         for old, new in values.items():
             if new and new.kind != old.kind:

@@ -57,6 +57,11 @@ class Model:
         density = self._determinant.density
         self.energy = float(self._occupancy * np.vdot(density, core + self._two_electron(density) / 2).real)
 
+    def __repr__(self) -> str:
+        return (
+            f"<combdiff.response.Model of {len(self._metric)} functions with the energy {self.energy:.10f}>"
+        )
+
     def _two_electron(self, matrices: Numbers) -> Numbers:
         if self._repulsion is None:
             return np.zeros_like(matrices)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError, optional
-from combdiff.manybody.mean_fields import dipole_integrals, is_in_vacuum
+from combdiff.manybody.mean_fields import determinant_orbitals, dipole_integrals, is_in_vacuum
 from combdiff.response.evaluator import Numbers
 from combdiff.response.functionals import FUNCTIONALS, Grid
 from combdiff.response.mean_field import Determinant, MeanFieldResponse
@@ -23,15 +23,16 @@ def determinant_of(reference: Any) -> Determinant:
     scf, molecule = optional("pyscf.scf", "chemistry"), reference.mol
     if not is_in_vacuum(reference):
         raise CombdiffError(f"this {name} reference is unsupported: it has a solvent or a periodic cell")
-    is_restricted = isinstance(reference, scf.hf.RHF)
-    if is_restricted and (not reference.converged or reference.mo_coeff is None):
+    unsupported = f"this {name} reference is unsupported; use a molecule's closed-shell RHF or RKS"
+    if not isinstance(reference, scf.hf.RHF):
+        raise CombdiffError(unsupported)
+    if not reference.converged or reference.mo_coeff is None:
         raise CombdiffError(f"the {name} reference has not converged; run it until `converged` is true")
-    if (
-        not is_restricted
-        or not np.isin(reference.mo_occ, (0, 2)).all()
-        or np.iscomplexobj(reference.mo_coeff)
-    ):
-        raise CombdiffError(f"this {name} reference is unsupported; use a molecule's closed-shell RHF or RKS")
+    coefficients, occupations = determinant_orbitals(reference)
+    if not np.isin(occupations, (0, 2)).all():
+        raise CombdiffError(unsupported)
+    if np.iscomplexobj(coefficients):
+        raise CombdiffError(f"this {name} reference is unsupported: its orbitals are complex")
     exchange, grid = _functional(reference) if hasattr(reference, "xc") else (1.0, None)
 
     def two_electron(matrices: Numbers) -> Numbers:
@@ -49,8 +50,8 @@ def determinant_of(reference: Any) -> Determinant:
         *dipole_integrals(molecule),
         reference.energy_nuc(),
         two_electron,
-        reference.mo_coeff[:, np.argsort(-reference.mo_occ, kind="stable")],
-        int(np.count_nonzero(reference.mo_occ)),
+        coefficients[:, np.argsort(-occupations, kind="stable")],
+        int(np.count_nonzero(occupations)),
         2,
         grid,
     )

@@ -144,6 +144,8 @@ def in_order(perturbations: Iterable[Perturbation]) -> Perturbations:
 
 
 def checked_perturbations(given: Iterable[object]) -> Perturbations:
+    if not isinstance(given, Iterable):
+        raise CombdiffError(f"expected a list of perturbations, not {given!r}")
     found = []
     for item in given:
         if not isinstance(item, Perturbation):

@@ -180,6 +180,8 @@ def test_latex(tmp_path):
     [
         (lambda: h + r.trace(D), "cannot add a matrix and a scalar"),
         (lambda: h * D, "use `@`"),
+        (lambda: r.hartree_fock(a), "list of perturbations"),
+        (lambda: D.replace([D, h]), "dictionary"),
         (lambda: h / 0, "nonzero"),
         (lambda: D.derivative("a"), "expected a perturbation"),
         (lambda: D.derivative(b).derivative(r.perturbation("b")), "both named `b`"),

@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from combdiff import CombdiffError, manybody
+from combdiff import CombdiffError, CombdiffWarning, manybody
 from combdiff.response import Model, nuclear_gradient, polarizability
 from combdiff.response.functionals import FUNCTIONALS, energy_density
 
@@ -120,6 +120,20 @@ def test_references_that_are_refused():
     scaled = scf.RHF(hydrogen).set(_eri=0.9 * hydrogen.intor("int2e", aosym="s8")).run()
     with pytest.raises(CombdiffError, match="two-electron integrals"):
         nuclear_gradient(scaled)
+
+
+def test_smearing_that_leaves_a_determinant():
+    smeared = scf.addons.smearing_(scf.RHF(molecule()), sigma=0.02).run(conv_tol=1e-12)
+    assert not np.isin(smeared.mo_occ, (0, 2)).all()
+    assert np.allclose(polarizability(smeared, 0.1), polarizability(reference(), 0.1), atol=1e-6)
+    with pytest.raises(CombdiffError, match="fractional"):
+        polarizability(smeared.run(sigma=0.1), 0.1)
+
+
+def test_a_theory_without_singles_warns():
+    state = manybody.coupled_cluster([2]).solve(reference("H 0 0 0; H 0 0 0.8"))
+    with pytest.warns(CombdiffWarning, match="no singles"):
+        polarizability(state, 0.1)
 
 
 def model_of(mean_field, repulsion):
