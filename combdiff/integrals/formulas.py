@@ -28,15 +28,12 @@ def formula(kind: str, *orbitals: Sequence[int], batched: bool = False) -> Funct
     It is a function of each orbital's exponent and centre; "nuclear" takes the place of the charge last.
     If `batched`, every argument and the result have one more, first, axis.
     """
-    return multinomial(kind, *orbitals).function(kind, batched=batched)
+    return _function(kind, _checked_orbitals(kind, orbitals), bool(batched))
 
 
 def multinomial(kind: str, *orbitals: Sequence[int], shorten: bool = True) -> Multinomial:
     """The same integral as a multinomial. Without `shorten`, like terms are added and nothing more."""
-    count = _KINDS[checked_kind(kind, _KINDS)][0]
-    if len(orbitals) != count:
-        raise CombdiffError(f"a {kind} integral takes {count} orbitals, not {len(orbitals)}")
-    return _derived(kind, tuple(_powers(n, orbital) for n, orbital in enumerate(orbitals, 1)), shorten)
+    return _derived(kind, _checked_orbitals(kind, orbitals), shorten)
 
 
 def checked_kind(kind: str, known: Iterable[str]) -> str:
@@ -74,6 +71,12 @@ def raised(
 
 
 @lru_cache(maxsize=256)
+def _function(kind: str, orbitals: tuple[tuple[int, ...], ...], batched: bool) -> Function:
+    """Kept, so that asking again in a loop over primitives does not compile it again."""
+    return _derived(kind, orbitals, True).function(kind, batched=batched)
+
+
+@lru_cache(maxsize=256)
 def _derived(kind: str, orbitals: tuple[tuple[int, ...], ...], shorten: bool) -> Multinomial:
     integral, progress = start(*_KINDS[kind][1:]), Progress(f"deriving the {kind} formula")
     for (exponent, centre), powers in zip(_ORBITALS, orbitals):
@@ -89,6 +92,13 @@ def _derived(kind: str, orbitals: tuple[tuple[int, ...], ...], shorten: bool) ->
             integral = integral.shortened() if shorten else integral
             progress(f"{len(integral)} terms so far")
     return integral
+
+
+def _checked_orbitals(kind: str, orbitals: Sequence[Sequence[int]]) -> tuple[tuple[int, ...], ...]:
+    count = _KINDS[checked_kind(kind, _KINDS)][0]
+    if len(orbitals) != count:
+        raise CombdiffError(f"a {kind} integral takes {count} orbitals, not {len(orbitals)}")
+    return tuple(_powers(n, orbital) for n, orbital in enumerate(orbitals, 1))
 
 
 def _powers(number: int, orbital: Sequence[int]) -> tuple[int, ...]:

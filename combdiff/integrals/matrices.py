@@ -19,10 +19,11 @@ from combdiff.progress import Progress
 _KINDS = ("overlap", "kinetic", "nuclear", "dipole", "repulsion")
 
 
-def matrix(molecule: Any, kind: str, *, origin: ArrayLike = (0, 0, 0), packed: bool = False) -> Reals:
+def matrix(molecule: Any, kind: str, *, origin: ArrayLike | None = None, packed: bool = False) -> Reals:
     """The "overlap", "kinetic", "nuclear", "dipole" or "repulsion" integrals, as PySCF's `intor` gives them.
 
-    The dipole operator is r - `origin`. If `packed`, repulsion integrals come once each, as with aosym="s8".
+    The dipole operator is r - `origin`, by default a PySCF molecule's common origin, and otherwise zero.
+    If `packed`, repulsion integrals come once each, as with aosym="s8".
     """
     if not packed:
         return _integrals(Basis(molecule), kind, (), origin)
@@ -36,7 +37,7 @@ def matrix(molecule: Any, kind: str, *, origin: ArrayLike = (0, 0, 0), packed: b
     return result
 
 
-def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike = (0, 0, 0)) -> Reals:
+def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike | None = None) -> Reals:
     """The derivative of `matrix` with respect to the position of each atom in turn, each a first axis of three.
 
     An atom's basis functions move with it, and so does its charge.
@@ -49,9 +50,9 @@ def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike = (0, 0,
     return _integrals(basis, kind, [basis.atom(atom, "the atom to move") for atom in atoms], origin)
 
 
-def _integrals(basis: Basis, kind: str, atoms: Sequence[int], origin: ArrayLike) -> Reals:
+def _integrals(basis: Basis, kind: str, atoms: Sequence[int], origin: ArrayLike | None) -> Reals:
     checked_kind(kind, _KINDS)
-    if (point := reals(origin, "`origin`")).shape != (3,):
+    if (point := reals(basis.origin if origin is None else origin, "`origin`")).shape != (3,):
         raise CombdiffError("`origin` must be three coordinates")
     if kind == "repulsion":
         result = _repulsion(basis, atoms)

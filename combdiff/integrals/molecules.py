@@ -18,6 +18,8 @@ Integers: TypeAlias = NDArray[np.intp]
 
 # A column of the table of atoms in PySCF, and one of its values.
 _NUCLEAR_MODEL, _GAUSSIAN_NUCLEUS = 2, 2
+# Where PySCF keeps the common origin among a molecule's numbers.
+_COMMON_ORIGIN = slice(1, 4)
 
 
 class Shell(NamedTuple):
@@ -55,6 +57,7 @@ class Basis:
         is_plain = isinstance(molecule, Molecule)
         charges, positions, shells, cartesian = molecule if is_plain else _from_pyscf(molecule)
         self.cartesian = bool(cartesian)
+        self.origin = (0, 0, 0) if is_plain else molecule._env[_COMMON_ORIGIN]
         self.charges, self.positions = reals(charges, "`charges`"), reals(positions, "`positions`")
         if self.charges.ndim != 1 or self.positions.shape != (len(self.charges), 3):
             raise CombdiffError(

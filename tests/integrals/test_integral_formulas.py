@@ -56,6 +56,7 @@ def libcint(kind, orbitals, exponents=EXPONENTS, centres=CENTRES):
 )
 def test_against_libcint(kind, orbitals):
     formula = integrals.formula(kind, *orbitals)
+    assert integrals.formula(kind, *map(list, orbitals)) is formula
     for centres in (CENTRES, 0 * CENTRES + 0.7):
         want = libcint(kind, orbitals, centres=centres)
         assert formula(*arguments(kind, centres=centres)) == pytest.approx(want, rel=1e-11, abs=1e-15)

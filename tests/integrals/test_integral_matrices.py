@@ -57,7 +57,9 @@ def test_many_batches_and_packing(monkeypatch):
 def test_the_origin_of_the_dipole():
     mol = gto.M(atom=WATER, basis="sto-3g")
     with mol.with_common_origin((1, 2, -3)):
-        agrees(integrals.matrix(mol, "dipole", origin=(1, 2, -3)), mol.intor("int1e_r"))
+        moved = mol.intor("int1e_r")
+        agrees(integrals.matrix(mol, "dipole"), moved)
+    agrees(integrals.matrix(mol, "dipole", origin=(1, 2, -3)), moved)
 
 
 @pytest.mark.parametrize("kind", LIBCINT)
