@@ -9,6 +9,7 @@ from fractions import Fraction
 
 from combdiff.calculus.pullback import cotangents, placeholder
 from combdiff.errors import CombdiffError
+from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, tabulate
 from combdiff.ir.definition import Definition, Origin, Result, unused_name
@@ -17,6 +18,7 @@ from combdiff.ir.polynomial import monomials
 from combdiff.ir.primitives import apply
 from combdiff.ir.symmetry import Move, identity, swap
 from combdiff.simplify import simplify
+from combdiff.simplify.quotients import is_quotient
 
 
 def grad(function: Definition, names: Sequence[str]) -> Definition:
@@ -122,7 +124,10 @@ def _prepared(
         if variable in variables:
             raise CombdiffError(f"`{name}` is named twice in `{operator}`")
         variables.append(variable)
-    return simplify(function, assume=False), variables
+    function = simplify(function, assume=False)
+    # A derivative may have a named quotient's factors without reading the quotient itself.
+    quotients = [named for named in node.find(function.outputs, t.Named) if is_quotient(named)]
+    return replace(function, labels=(*function.labels, *quotients)), variables
 
 
 def _unit_cotangent(function: Definition) -> list[t.Tensor]:

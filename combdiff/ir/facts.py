@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from combdiff.ir.indices import Condition, IndexExpr, Lookup, Wrapped, index_values, within
+from combdiff.ir.indices import Condition, Index, IndexExpr, Lookup, Wrapped, index_values, within
 from combdiff.ir.node import Node, postorder
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
+    Polynomial,
     is_indicator,
     monomials,
     polynomial_array,
@@ -176,3 +177,19 @@ def support(tensor: Tensor) -> tuple[Condition | Factor, ...]:
     array = polynomial_array(tensor)
     each = [selectors(monomial) for monomial in monomials(array.body)] if array else []
     return tuple(s for s in each[0] if all(s in others for others in each)) if each else ()
+
+
+def without_order_guards(polynomial: Polynomial) -> tuple[tuple[Condition, ...], Polynomial]:
+    """Takes out a guard such as i < j that all terms have, if it is their only one and no subscript needs it."""
+    guards = polynomial[0].conditions if polynomial else ()
+    if len(guards) != 1 or guards[0].relation == "==" or len(guards[0].free_indices) != 2:
+        return (), polynomial
+    inside = tuple(monomial._replace(conditions=()) for monomial in polynomial)
+    if any(m.conditions != guards or not guards[0].free_indices.isdisjoint(m.dummies) for m in polynomial):
+        return (), polynomial
+    is_plain = all(
+        isinstance(atom, Index) and atom.domain.kind == "plain" for atom, _ in guards[0].value.terms
+    )
+    return (
+        (guards, inside) if is_plain and not any(missing_guards(m, ()) for m in inside) else ((), polynomial)
+    )

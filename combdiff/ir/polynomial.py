@@ -116,6 +116,12 @@ class Monomial(NamedTuple):
     def without(self, *positions: int) -> Monomial:
         return self._replace(factors=tuple(f for n, f in enumerate(self.factors) if n not in positions))
 
+    def replacing(self, places: Iterable[int], value: Polynomial) -> Polynomial:
+        """With `value` in place of some factors, inside the sum. It may read the dummies."""
+        rest = self.without(*places)._replace(dummies=())
+        products = (rest.times(m).avoiding(self.dummies) for m in value)
+        return tuple(m._replace(dummies=m.dummies + self.dummies) for m in products)
+
     def term(self) -> Scalar:
         scale = [] if self.coefficient == 1 else [Const(self.coefficient)]
         product = multiply([*scale, *(factor.term() for factor in self.factors)])
@@ -185,6 +191,11 @@ def primitive_of(tensor: Tensor) -> Primitive | None:
 def is_indicator(tensor: Tensor) -> bool:
     primitive = primitive_of(tensor)
     return primitive is not None and primitive.indicator
+
+
+def selects(monomial: Monomial) -> bool:
+    """It is zero in places, even if its factors are not numbers there."""
+    return bool(monomial.conditions) or any(is_indicator(factor.tensor) for factor in monomial.factors)
 
 
 def polynomials_in(array: Array) -> list[Polynomial]:

@@ -31,6 +31,8 @@ class Primitive:
     indicator: bool = False  # 0 or 1, and selects: its product with NaN is zero where it is zero
     # What it is as a polynomial in z and conj(z), if it is one.
     expansion: Rule | None = None
+    in_exponentials: Rule | None = None  # for proofs only
+    ratio_of: tuple[str, str] | None = None
     torch_kernel: str | None = None
 
 
@@ -67,24 +69,34 @@ def _sign_partial(z: Scalar) -> Scalar:
     return nonzero(z) / (2 * absolute(z)) if z.is_complex else ZERO
 
 
+def _even_part(x: Scalar) -> Scalar:
+    return (exp(x) + exp(-x)) / 2
+
+
+def _odd_part(x: Scalar) -> Scalar:
+    return (exp(x) - exp(-x)) / 2
+
+
 # fmt: off
 _ROWS = [
     _function("exp", exp, at_zero=1, nonnegative=True, singular=True),
     _function("log", lambda x: 1 / x, singular=True, branch_cut=True),
-    _function("sin", cos, parity=-1, at_zero=0),
-    _function("cos", lambda x: -sin(x), parity=1, at_zero=1),
-    _function("tan", lambda x: 1 + tan(x) ** 2, parity=-1, at_zero=0),
-    _function("sinh", cosh, parity=-1, at_zero=0, singular=True),
-    _function("cosh", sinh, parity=1, at_zero=1, nonnegative=True, singular=True),
-    _function("tanh", lambda x: 1 - tanh(x) ** 2, parity=-1, at_zero=0),
+    _function("sin", cos, parity=-1, at_zero=0, in_exponentials=lambda x: -_I * _odd_part(_I * x)),
+    _function("cos", lambda x: -sin(x), parity=1, at_zero=1, in_exponentials=lambda x: _even_part(_I * x)),
+    _function("tan", lambda x: 1 + tan(x) ** 2, parity=-1, at_zero=0, ratio_of=("sin", "cos"),
+              in_exponentials=lambda x: -_I * _odd_part(_I * x) / _even_part(_I * x)),
+    _function("sinh", cosh, parity=-1, at_zero=0, singular=True, in_exponentials=_odd_part),
+    _function("cosh", sinh, parity=1, at_zero=1, nonnegative=True, singular=True, in_exponentials=_even_part),
+    _function("tanh", lambda x: 1 - tanh(x) ** 2, parity=-1, at_zero=0, ratio_of=("sinh", "cosh"),
+              in_exponentials=lambda x: _odd_part(x) / _even_part(x)),
     _function("arcsin", lambda x: (1 - x**2) ** -HALF, parity=-1, at_zero=0, singular=True, real_only=True),
     _function("arccos", lambda x: -((1 - x**2) ** -HALF), singular=True, real_only=True),
     _function("arctan", lambda x: 1 / (1 + x**2), parity=-1, at_zero=0, real_only=True),
     _function("log1p", lambda x: 1 / (1 + x), "np.log1p({0})", at_zero=0, singular=True, branch_cut=True),
-    _function("expm1", exp, "np.expm1({0})", at_zero=0, singular=True),
+    _function("expm1", exp, "np.expm1({0})", at_zero=0, singular=True, in_exponentials=lambda x: exp(x) - 1),
     _function("erf", lambda x: 2 * PI[()] ** -HALF * exp(-(x**2)), "special.erf({0})", parity=-1, at_zero=0),
     _function("sigmoid", lambda x: sigmoid(x) * (1 - sigmoid(x)), "logistic({0})", nonnegative=True,
-              torch_kernel="torch.sigmoid({0})"),
+              in_exponentials=lambda x: 1 / (1 + exp(-x)), torch_kernel="torch.sigmoid({0})"),
     _function("relu", _named("step"), "np.maximum({0}, 0)", at_zero=0, nonnegative=True, real_only=True,
               torch_kernel="torch.relu({0})"),
     _function("step", lambda x: ZERO, "cast({0} > 0, real)", at_zero=0, nonnegative=True, real_only=True, jumps=True),

@@ -289,7 +289,17 @@ class Call(Tensor):
         result = self.function.type.result
         if not self.batch:
             return result
-        return TensorType(self.args[0].domains[: self.batch] + result.domains, result.is_complex)
+        own = tuple(range(self.batch + 1, self.batch + len(result.domains) + 1))
+
+        def inherited(move: Move) -> Move | None:
+            """An exchange of batch axes that leaves every argument as it is."""
+            slots = move.slots[: self.batch]
+            moves = [Move((*slots, *range(self.batch + 1, arg.rank + 1)), 1, False) for arg in self.args]
+            is_kept = move == moves[0] and all(m in arg.symmetry for m, arg in zip(moves, self.args))
+            return Move((*slots, *own), 1, False) if is_kept else None
+
+        symmetry = self.args[0].symmetry.transformed(inherited)
+        return TensorType(self.args[0].domains[: self.batch] + result.domains, result.is_complex, symmetry)
 
 
 class Root(Tensor):

@@ -38,6 +38,7 @@ from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.labelling import effort
 from combdiff.simplify.ordering import factor_key
+from combdiff.simplify.quotients import Quotients
 from combdiff.simplify.shadows import is_expandable, may_shorten
 
 _DEEPEST_REREADING = 20
@@ -56,6 +57,7 @@ class Algebra:
         self.expanding = expanding
         self.egraph = EGraph()
         self.assumptions = Assumptions(self.egraph)
+        self.quotients = Quotients(self)
         self._finished: dict[Polynomial, Polynomial] = {}
         self._sealed: dict[tuple[Polynomial, bool], Monomial] = {}
         self._expansions: dict[Node, Polynomial | None] = {}
@@ -67,16 +69,21 @@ class Algebra:
         self._sealed.clear()
         self._expansions.clear()
 
-    def simplest(self, polynomial: Polynomial) -> Polynomial:
+    def simplest(self, polynomial: Polynomial, expanded: bool = False) -> Polynomial:
         """Like terms collected. The free indices keep their names."""
         term = over(free_indices(polynomial), polynomial)
-        return term.reopened(self.finish(term.body))
+        return term.reopened(self.finish(self.fully_expanded(term.body) if expanded else term.body))
 
     def as_product(self, polynomial: Polynomial) -> Polynomial:
         """At most one monomial: a sum that does not collapse is bracketed."""
         if len(polynomial) > 1:
             polynomial = self.simplest(polynomial)
-        return polynomial if len(polynomial) < 2 else (self.seal(polynomial),)
+        return polynomial if len(polynomial) < 2 else (self.bracketed(polynomial),)
+
+    def bracketed(self, polynomial: Polynomial) -> Monomial:
+        """Sealed, with a guard such as i < j left outside, where it does not hide a symmetry in i and j."""
+        guards, inside = facts.without_order_guards(polynomial)
+        return self.seal(inside)._replace(conditions=guards)
 
     def seal(self, polynomial: Polynomial, keep_phase: bool = False) -> Monomial:
         """A number, or a number times one element of a tensor that has just the axes it needs."""
@@ -110,20 +117,20 @@ class Algebra:
     def finish(self, body: Polynomial) -> Polynomial:
         """The normal form of a polynomial whose free indices are canonical axes."""
         if body not in self._finished:
-            best = self._collected(body)
+            best = self.collected(body)
             if self.expanding:
                 expanded = self._expanded(best)
                 if expanded is None:
                     budgets.ran_out("expanding products of sums")
                 best = self._assumed(best if expanded is None else expanded)
             else:
-                best = self._shortest(best)
+                best = self.quotients.condensed(self._shortest(best))
             self._finished[body] = self._finished[best] = best
         return self._finished[body]
 
     def fully_expanded(self, body: Polynomial) -> Polynomial:
         """Multiplied out as far as the budget allows, with no assumption applied."""
-        body = self._collected(body)
+        body = self.collected(body)
         expanded = self._expanded(body)
         return body if expanded is None else expanded
 
@@ -146,12 +153,12 @@ class Algebra:
             rewritten = self.assumptions.rewrite(body)
             if rewritten is None:
                 return body
-            body = self._collected(rewritten)
+            body = self.collected(rewritten)
         if self.assumptions:
             budgets.ran_out("applying assumptions")
         return body
 
-    def _collected(self, body: Iterable[Monomial]) -> Polynomial:
+    def collected(self, body: Iterable[Monomial]) -> Polynomial:
         collected = collect(self._tidied(body), self.egraph)
         # Joining regions or merging factors can leave a dummy that nothing reads.
         if any(_unused_dummies(monomial) for monomial in collected):
@@ -198,6 +205,10 @@ class Algebra:
         primitive = primitive_of(array)
         return parts[0] if primitive is None else scalars.applied(self, primitive, parts)
 
+    def contents(self, factor: Factor) -> Polynomial:
+        """Its definition, conjugated if the factor is."""
+        return conjugated(self.definition(factor)) if factor.conj else self.definition(factor)
+
     def _expanded(self, body: Polynomial) -> Polynomial | None:
         """Multiplied out and collected, or None if that is over budget."""
         tensors = [f.tensor for monomial in body for f in monomial.factors if is_expandable(f)]
@@ -215,7 +226,7 @@ class Algebra:
         if primitive is None or primitive.expansion is None:
             return self._multiplied_out(monomials(array.body))
         (argument,) = polynomials_in(array)
-        return self._expanded(self._collected(self.evaluate(primitive.expansion(to_term(argument)))))
+        return self._expanded(self.collected(self.evaluate(primitive.expansion(to_term(argument)))))
 
     def _multiplied_out(self, body: Polynomial) -> Polynomial | None:
         most_terms = budgets.EXPANDED_TERMS if self.expanding else budgets.TRIAL_TERMS
@@ -245,15 +256,12 @@ class Algebra:
                 return None
         if sum(map(effort, result)) > max(budgets.EFFORT_PER_TERM * most_terms, sum(map(effort, body))):
             return None
-        return self._collected(result)
+        return self.collected(result)
 
 
 def substitute_factor(monomial: Monomial, place: int, value: Polynomial) -> Polynomial:
     """Puts `value` in place of a factor's power, keeping its conjugation."""
-    rest = monomial.without(place)._replace(dummies=())
-    value = conjugated(value) if monomial.factors[place].conj else value
-    products = (rest.times(m).avoiding(monomial.dummies) for m in value)
-    return tuple(m._replace(dummies=m.dummies + monomial.dummies) for m in products)
+    return monomial.replacing([place], conjugated(value) if monomial.factors[place].conj else value)
 
 
 def position(value: IndexExpr) -> Polynomial:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from combdiff.ir.indices import Index, equal_in, fresh_axes, index_values
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial
-from combdiff.ir.terms import Inverse, Tensor
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials, polynomial_array, selects
+from combdiff.ir.terms import Array, Inverse, Tensor
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.labelling import label
 from combdiff.simplify.ordering import monomial_key
@@ -51,17 +51,29 @@ def oriented(left: Polynomial, difference: Polynomial) -> Identity | None:
 def _inverse_identities(inverse: Inverse) -> list[Identity]:
     *batch, row, column, inner = fresh_axes((*inverse.domains, inverse.domains[-1]))
     delta = Monomial(conditions=(equal_in(row.domain, row, column),))
-    return [
-        Identity(
-            Monomial(
-                delta.coefficient,
-                (Factor(a, (*batch, row, inner)), Factor(b, (*batch, inner, column))),
-                (inner,),
-            ),
-            (delta,),
-        )
-        for a, b in ((inverse, inverse.matrix), (inverse.matrix, inverse))
-    ]
+    identities = []
+    for matrix, scale in _multiples(inverse.matrix):
+        for a, b in ((inverse, matrix), (matrix, inverse)):
+            factors = (Factor(a, (*batch, row, inner)), Factor(b, (*batch, inner, column)))
+            identities.append(Identity(Monomial(factors=factors, dummies=(inner,)), (delta.times(scale),)))
+    return identities
+
+
+def _multiples(matrix: Tensor) -> list[tuple[Tensor, Monomial]]:
+    """Tensors that are a number times the matrix, each with that number: for c * A, A with 1 / c."""
+    found = [(matrix, Monomial())]
+    if isinstance(matrix, Array) and polynomial_array(matrix) and len(terms := monomials(matrix.body)) == 1:
+        (term,) = terms
+        arrays = [f for f in term.factors if f.args]
+        if (
+            arrays
+            and arrays == [Factor(arrays[0].tensor, matrix.axes)]
+            and not term.dummies
+            and not selects(term)
+        ):
+            numbers = tuple(f._replace(power=-f.power) for f in term.factors if not f.args)
+            found.append((arrays[0].tensor, Monomial(1 / term.coefficient, numbers)))
+    return found
 
 
 def _repeated(monomial: Monomial) -> Monomial:

@@ -13,6 +13,7 @@ from combdiff.ir.terms import Array
 from combdiff.simplify.collect import collect, collect_each
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.ordering import awkwardness, monomial_key
+from combdiff.simplify.orientation import upright
 
 _MOST_ORDERS = 24
 _MOST_TRIAL_TERMS = 1000
@@ -116,21 +117,23 @@ def canonical_array(term: Abstraction, egraph: EGraph, monic: bool, keep_phase: 
     best = min(range(len(bodies)), key=lambda n: _polynomial_key(bodies[n]))
     move, body = [identity(len(axes)), *moves][best], bodies[best]
     args = {axes[abs(slot) - 1]: arg if slot > 0 else -arg for slot, arg in zip(move.slots, term.args)}
-    final = over(free_indices(body), body)
+    _, order = upright(free_indices(body), body)
+    final = over(order, body)
     if final.args != axes:
         body = collect(final.body, egraph)
     may_be_symmetric = keep_phase or bodies.count(bodies[best]) > 1
     array = Array(
         final.axes, to_term(body), symmetry_of(final.axes, body, egraph) if may_be_symmetric else NO_SYMMETRY
     )
-    subscripts = in_slots([args[axis] for axis in free_indices(bodies[best])], array.domains)
+    subscripts = in_slots([args[axis] for axis in order], array.domains)
     return Monomial(scales[best], (Factor(array, subscripts, move.conj and array.is_complex),))
 
 
 def _polynomial_key(polynomial: Polynomial) -> tuple[object, ...]:
     conjugates = sum(factor.conj for monomial in polynomial for factor in monomial.factors)
     keys = [(monomial_key(monomial), -monomial.coefficient) for monomial in polynomial]
-    return (sum(map(awkwardness, polynomial)), conjugates, keys)
+    marks, _ = upright(free_indices(polynomial), polynomial)
+    return (sum(map(awkwardness, polynomial)), marks, conjugates, keys)
 
 
 def _images(moves: list[Move], axes: tuple[Index, ...], body: Polynomial, egraph: EGraph) -> list[Polynomial]:

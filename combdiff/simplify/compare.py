@@ -1,13 +1,26 @@
 """The expanded canonical form, and proofs that two definitions are equal."""
 
+from collections import defaultdict
 from dataclasses import replace
 from fractions import Fraction
 
+from combdiff.ir import facts
 from combdiff.ir.build import add, elementwise
 from combdiff.ir.definition import Definition
-from combdiff.ir.indices import condition
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, monomials, polynomial_array, to_term
+from combdiff.ir.indices import Condition, Index, condition
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    exact,
+    monomials,
+    polynomial_array,
+    primitive_of,
+    selects,
+    to_term,
+)
 from combdiff.ir.terms import Array, Scalar, Tensor
+from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.normalise import simplify
 
@@ -22,25 +35,42 @@ def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
     """True only with a proof, under the assumptions of `context`."""
     if left.domains != right.domains:
         return False
+    context = replace(context, labels=())
     difference: Tensor = elementwise(Scalar.__sub__, left, right)
     # Sides that already look alike need no expansion, however large it would be.
-    short = simplify(replace(context, result=difference, labels=())).outputs[0]
-    assert isinstance(short, Array)
-    if not monomials(short.body):
+    (short,) = simplify(replace(context, result=difference)).outputs
+    if not facts.monomials_in(short) or _vanishes(context, difference, _CLEARING_ROUNDS):
         return True
-    for _ in range(_CLEARING_ROUNDS):
-        array = expand(replace(context, result=difference, labels=())).outputs[0]
-        assert isinstance(array, Array)
-        terms = monomials(array.body)
-        if not terms:
-            return True
-        cleared = _without_denominators(
-            tuple(part for monomial in terms for part in _split_unequal(monomial))
-        )
-        if cleared is to_term(terms):
-            return False
-        difference = Array(array.axes, cleared)
-    return False
+    if not facts.may_be_singular(short) and not facts.is_transcendental(short):
+        return False
+    # A side that was printed and read back has had its fractions merged, each side by itself.
+    sides = [simplify(replace(context, result=side)).outputs[0] for side in (left, right)]
+    return _vanishes(context, elementwise(Scalar.__sub__, *sides), _CLEARING_ROUNDS)
+
+
+def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
+    (array,) = expand(replace(context, result=tensor)).outputs
+    assert isinstance(array, Array)
+    terms = monomials(array.body)
+    if not terms or not rounds:
+        return not terms
+    terms = tuple(part for monomial in terms for part in _split_unequal(monomial))
+    for rewritten in (_without_denominators(terms), _in_exponentials(array)):
+        if rewritten is not array.body:
+            return _vanishes(context, Array(array.axes, rewritten), rounds - 1)
+    summands = _summands(terms)
+    return bool(summands) and all(_vanishes(context, summand, rounds - 1) for summand in summands)
+
+
+def _summands(terms: Polynomial) -> list[Array]:
+    """What is under each kind of sum or guard, if a denominator is. Sums are zero if all these are."""
+    groups: dict[tuple[tuple[Index, ...], tuple[Condition, ...]], list[Monomial]] = defaultdict(list)
+    for monomial in terms:
+        groups[monomial.dummies, monomial.conditions].append(monomial._replace(dummies=(), conditions=()))
+    divides = any(f.power < 0 for m in terms for f in m.factors if m.dummies or m.conditions)
+    if not divides or any(len(group) == 1 for group in groups.values()):
+        return []
+    return [Array(tuple(free_indices(tuple(group))), to_term(group)) for group in groups.values()]
 
 
 def _split_unequal(monomial: Monomial) -> list[Monomial]:
@@ -64,13 +94,37 @@ def _split_unequal(monomial: Monomial) -> list[Monomial]:
 
 
 def _without_denominators(terms: Polynomial) -> Scalar:
-    """Multiplies through by the brackets that divide. They are not zero wherever the terms are defined."""
+    """Multiplies through by whatever divides. It is not zero wherever the terms are defined."""
     lowest: dict[Factor, int | Fraction] = {}
     for monomial in terms:
-        for factor in monomial.factors:
-            is_free = set(monomial.dummies).isdisjoint(factor.indices())
-            if factor.power < 0 and is_free and not monomial.conditions and polynomial_array(factor.tensor):
+        for factor in () if selects(monomial) else monomial.factors:
+            if factor.power < 0 and set(monomial.dummies).isdisjoint(factor.indices()):
                 base = factor._replace(power=1)
                 lowest[base] = min(lowest.get(base, 0), factor.power)
     common = Monomial(factors=tuple(base._replace(power=exact(-power)) for base, power in lowest.items()))
     return add(merge_powers(monomial.times(common)).term() for monomial in terms)
+
+
+@facts.bottom_up
+def _exponential_form(tensor: Tensor) -> Tensor:
+    """Arguments of other functions stay as they are, since a real one must not become complex."""
+    primitive, array = primitive_of(tensor), polynomial_array(tensor)
+    if primitive is not None and primitive.in_exponentials is not None:
+        assert isinstance(tensor, Array)
+        return Array(tensor.axes, primitive.in_exponentials(*tensor.body.children))
+    if array is not None and (body := _in_exponentials(array)) is not array.body:
+        return Array(array.axes, body)
+    return tensor
+
+
+def _in_exponentials(array: Array) -> Scalar:
+    """With sin, tanh and their kin written out, so that their identities are those of exp."""
+    terms, is_changed = [], False
+    for monomial in monomials(array.body):
+        factors = tuple(
+            f._replace(tensor=_exponential_form(f.tensor)) if f.power.denominator == 1 else f
+            for f in monomial.factors
+        )
+        is_changed |= factors != monomial.factors
+        terms.append(monomial._replace(factors=factors))
+    return to_term(terms) if is_changed else array.body

@@ -42,6 +42,7 @@ def simplify(definition: Definition, assume: bool = True, expanding: bool = Fals
         with normaliser.algebra.egraph:
             for left, right in definition.assumptions if assume else ():
                 normaliser.assume(left, right)
+            normaliser.learn_quotients()
             outputs = tuple(normaliser.output(output) for output in definition.outputs)
             labels = normaliser.labels_in(outputs)
         settled = outputs == definition.outputs or expanding or not _has_needless_intermediate(outputs)
@@ -118,6 +119,11 @@ class Normaliser:
         self.algebra.forget()
         self._polynomials.clear()
         self._forms.clear()
+
+    def learn_quotients(self) -> None:
+        for label in self._given_labels if not self.algebra.expanding else ():
+            if not label.weak and isinstance(label.value, t.Array) and isinstance(label.value.body, t.Mul):
+                self.form(label)
 
     def labels_in(self, outputs: Sequence[t.Tensor]) -> tuple[t.Named, ...]:
         for label in self._given_labels if not self.algebra.expanding else ():
@@ -226,12 +232,14 @@ class Normaliser:
         else:
             keep = bool(body) and _is_worth_keeping(body[0], shared)
         outer = _outer_indices(array)
-        if keep and is_hinted and {*free_indices(body)} == {*outer, *array.axes}:
+        guards, inside = facts.without_order_guards(body)
+        if keep and is_hinted and {*free_indices(inside)} == {*outer, *array.axes}:
             # A cotangent that keeps its name keeps its sign, scale and order of axes too.
-            kept = self.algebra.array((*outer, *array.axes), body, permute=True)
+            kept = self.algebra.array((*outer, *array.axes), inside, permute=True)
             self._labels.setdefault((kept, 1), t.Named(self._hinted[array], kept, True))
-            return _element(kept, outer)
-        return Form(array.axes, (self.algebra.seal(body),) if keep else body)
+            element = single(Factor(kept, (*outer, *array.axes)))
+            return Form(array.axes, (element._replace(conditions=guards),))
+        return Form(array.axes, (self.algebra.bracketed(body),) if keep else body)
 
     def _named(self, named: t.Named) -> Form:
         axes, body = self._forms[named.value]
@@ -245,8 +253,7 @@ class Normaliser:
             if factor is None or (isinstance(factor.tensor, t.Variable | t.Named) and factor.power == 1):
                 return Form(axes, body)
             if factor.power == 1 and polynomial_array(factor.tensor) is not None:
-                inside = self.algebra.definition(factor)
-                body = scaled(conjugated(inside) if factor.conj else inside, first.coefficient)
+                body = scaled(self.algebra.contents(factor), first.coefficient)
             elif (
                 first.coefficient == 1
                 and not factor.conj
@@ -256,7 +263,9 @@ class Normaliser:
                 label = t.Named(named.name, self.algebra.array((*outer, *axes), body))
                 self._labels.setdefault((factor.tensor, factor.power), label)
                 return Form(axes, body)
-        return _element(t.Named(named.name, self.algebra.array((*outer, *axes), body, permute=True)), outer)
+        kept = t.Named(named.name, self.algebra.array((*outer, *axes), body, permute=True))
+        self.algebra.quotients.remember(kept)
+        return _element(kept, outer)
 
     def _whole(self, tensor: t.Tensor, outer: Sequence[Index] = ()) -> t.Tensor:
         """The normal form as one closed tensor, with the `outer` indices as leading axes."""

@@ -20,6 +20,7 @@ from combdiff.ir.polynomial import (
     is_indicator,
     polynomials_in,
     primitive_of,
+    selects,
     single,
 )
 from combdiff.ir.primitives import PRIMITIVES, Primitive, apply
@@ -42,8 +43,7 @@ def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
     if not base:
         return () if exponent > 0 else (_number_power(Fraction(0), exponent),)
     monomial, whole = base[0], exponent.denominator == 1
-    selects = monomial.conditions or any(is_indicator(factor.tensor) for factor in monomial.factors)
-    if len(base) > 1 or monomial.dummies or (selects and exponent < 0):
+    if len(base) > 1 or monomial.dummies or (selects(monomial) and exponent < 0):
         monomial = algebra.seal(base, keep_phase=not whole)
     elif not algebra.expanding and _may_overflow_apart(monomial, exponent):
         indices = sorted(monomial.free_indices(), key=lambda index: index.domain.digest)
@@ -263,10 +263,10 @@ def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
             and tensor.body.value > 0
             and floor(factor.power)
         ):
-            return _replaced(monomial, [place], (_number_power(tensor.body.value, Fraction(factor.power)),))
+            return monomial.replacing([place], (_number_power(tensor.body.value, Fraction(factor.power)),))
         if primitive is _ABS and factor.power % 2 == 0:
             square = applied(algebra, PRIMITIVES["abs2"], [argument_of(factor)])
-            return _replaced(monomial, [place], power(algebra, square, Fraction(factor.power, 2)))
+            return monomial.replacing([place], power(algebra, square, Fraction(factor.power, 2)))
         if (
             primitive is _ABS
             and factor.power >= 1
@@ -275,7 +275,7 @@ def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
             value = argument_of(factor)
             value = conjugated(value) if monomial.factors[partner].conj else value
             lower = single(factor._replace(power=factor.power - 1))
-            return _replaced(monomial, [place, partner], tuple(m.times(lower) for m in value))
+            return monomial.replacing([place, partner], tuple(m.times(lower) for m in value))
         if primitive is _EXP and (factor.power.denominator == 1 or not tensor.is_complex):
             exponentials[frozenset(factor.indices())].append(place)
     for places in exponentials.values():
@@ -285,7 +285,7 @@ def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
                 scaled(conjugated(argument_of(f)) if f.conj else argument_of(f), f.power) for f in factors
             ]
             total = tuple(m for part in parts for m in _unbracketed(algebra, part))
-            return _replaced(monomial, places, applied(algebra, _EXP, [total]))
+            return monomial.replacing(places, applied(algebra, _EXP, [total]))
     return _absorbed_sum(algebra, monomial)
 
 
@@ -297,8 +297,7 @@ def _unbracketed(algebra: Algebra, argument: Polynomial) -> Polynomial:
         or not _is_sum(monomial.factors[0])
     ):
         return argument
-    inside = algebra.definition(monomial.factors[0])
-    return scaled(conjugated(inside) if monomial.factors[0].conj else inside, monomial.coefficient)
+    return scaled(algebra.contents(monomial.factors[0]), monomial.coefficient)
 
 
 def _is_sum(factor: Factor) -> bool:
@@ -326,7 +325,7 @@ def _absorbed_sum(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
         sealed = algebra.seal(over(part.free_indices(), (part,)).body)
         if sealed.factors and sealed.factors[0].tensor in closed:
             rest = monomial._replace(dummies=tuple(d for d in monomial.dummies if d not in dummies))
-            return _replaced(rest, places, (algebra.seal((part,)),))
+            return rest.replacing(places, (algebra.seal((part,)),))
     return None
 
 
@@ -343,9 +342,3 @@ def _components(monomial: Monomial) -> list[tuple[tuple[Index, ...], list[int]]]
     return [
         (tuple(d for d in monomial.dummies if d in members), places) for members, places in groups if places
     ]
-
-
-def _replaced(monomial: Monomial, places: Sequence[int], value: Polynomial) -> Polynomial:
-    rest = monomial.without(*places)._replace(dummies=())
-    products = (rest.times(m).avoiding(monomial.dummies) for m in value)
-    return tuple(m._replace(dummies=m.dummies + monomial.dummies) for m in products)
