@@ -96,3 +96,8 @@ def test_different_things_get_different_symbols():
 def test_an_unknown_notation_is_refused():
     with pytest.raises(cd.CombdiffError, match="notation"):
         right_side("a", notation="tensor")
+
+
+def test_derivatives_of_fields_do_not_stack_fractions():
+    length = cd.loads("domain T continuous def f(y: real[T]) = sum(t: sqrt(1 + diff(y[t], t)^2))").f
+    assert r"y^{\prime\prime}(t)" in length.grad("y").latex()

@@ -112,3 +112,17 @@ def test_a_long_chain_of_intermediates():
     assert len(str(function)) < 60 * 40 and len(function.latex()) < 80 * 40
     arguments = ARGUMENTS[1], SQUARE.real / 100
     assert_close(reread(function)(*arguments), function(*arguments))
+
+
+def test_a_batched_network_reads_as_backpropagation():
+    f = define(
+        """def f(W: real[H, D], V: real[O, H], X: real[D, B], Y: real[O, B]) =
+            let h = tanh(W @ X); let o = V @ h; sum(i, b: (o[i, b] - Y[i, b])^2)"""
+    )
+    lines = [line.strip() for line in str(f.grad("W")).splitlines()]
+    assert lines[-2:] == ["let h_bar = 2 * V' @ (o - Y);", "(h_bar * (1 - h^2)) @ X'"]
+
+
+def test_an_intermediate_matrix_is_the_right_way_round():
+    f = define("def f(X: complex[N, M], H: complex[N, N] hermitian) = trace(inv(X' @ X) @ X' @ H @ X)")
+    assert "inv(X' @ X)" in str(f.grad("X")) and "conj" not in str(f.grad("X"))

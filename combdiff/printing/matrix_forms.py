@@ -120,10 +120,16 @@ def is_in_language(form: t.Scalar) -> bool:
     parts = parts_of(form)
     # What a comparison leaves out may be NaN, which a matrix product would let through.
     selects = any(isinstance(x, t.Apply) and PRIMITIVES[x.name].indicator and rank_of(x) for x in parts)
-    for part in parts:
+    for part in (part for part in parts if not _is_matrix_of_ones(part)):
+        if isinstance(part, Marked) and isinstance(part.value, Ones):
+            if any(part in x.children and not _is_matrix_of_ones(x) for x in parts):
+                return False
+            continue
         if isinstance(part, Diag | Norm):
             return False
         if isinstance(part, Chain) and (selects or any(map(is_row, part.factors[1:]))):
+            return False
+        if isinstance(part, Marked) and is_row(part) and _is_reciprocal(part.value):
             return False
         operands = [child for child in part.children if isinstance(part, (Form, *ELEMENTWISE))]
         if isinstance(part, t.Add):
@@ -134,11 +140,27 @@ def is_in_language(form: t.Scalar) -> bool:
     return not _is_filled(form)
 
 
+def _is_reciprocal(term: t.Scalar) -> bool:
+    """A sum of quotients reads better than a product with the row (1 / x)'."""
+    return isinstance(term, t.Power) and term.exponent < 0
+
+
 def _is_filled(term: node.Node) -> bool:
-    """A vector of equal elements."""
+    """A vector or matrix of equal elements."""
     if isinstance(term, t.Mul):
-        return isinstance(term.factors[-1], Ones) and not any(map(rank_of, term.factors[:-1]))
-    return isinstance(term, Ones)
+        return is_ones(term.factors[-1]) and not any(map(rank_of, term.factors[:-1]))
+    return is_ones(term)
+
+
+def is_ones(term: node.Node) -> bool:
+    return isinstance(term, Ones) or _is_matrix_of_ones(term)
+
+
+def _is_matrix_of_ones(term: node.Node) -> bool:
+    match term:
+        case Chain(factors=(Ones(), Marked(value=Ones()))):
+            return True
+    return False
 
 
 def count_marks(form: t.Scalar) -> int:

@@ -92,6 +92,7 @@ class _Arranger:
             return
         inside = [self.extent.get(operand, (1, 0)) for operand in facts.operands(tensor)]
         size = sum(size for size, _ in inside) + _SMALL * any(m.dummies for m in facts.monomials_in(tensor))
+        size += isinstance(tensor, t.Slope)
         depth = 1 + max((depth for _, depth in inside), default=0)
         if tensor in self.aliases:
             label, factor = self.aliases[tensor]
@@ -200,8 +201,14 @@ class _Arranger:
                 coefficient, parts[n] = -coefficient, (indices, opposite)
         appearing = [index for factor, _ in ordered for index in factor.indices()] + list(monomial.dummies)
         dummies = [index for index in dict.fromkeys(appearing) if index in monomial.dummies]
-        summed = [part for indices, part in parts if guards or not indices.isdisjoint(monomial.dummies)]
-        outside = [part for indices, part in parts if not guards and indices.isdisjoint(monomial.dummies)]
+        # A guard on a free index shields all the factors, but plain numbers do not need that.
+        shields = any(not c.free_indices or not c.free_indices.issubset(monomial.dummies) for c in guards)
+        is_inside = [
+            not indices.isdisjoint(monomial.dummies) or (shields and not _is_parameter(part))
+            for indices, part in parts
+        ]
+        summed = [part for (_, part), inside in zip(parts, is_inside) if inside]
+        outside = [part for (_, part), inside in zip(parts, is_inside) if not inside]
         scale = [] if coefficient == 1 else [t.Const(coefficient)]
         inner = [contract(dummies, guard(guards, multiply(summed)))] if monomial.dummies or guards else []
         return multiply([*scale, *outside, *inner])
@@ -231,6 +238,11 @@ def _matrix_symmetry(tensor: t.Tensor) -> Symmetry:
     """It spares matrix notation a transpose."""
     is_plain = tensor.rank == 2 and not facts.defined_where(tensor) and not tensor.symmetry.forces_real
     return tensor.symmetry if is_plain else NO_SYMMETRY
+
+
+def _is_parameter(part: t.Scalar) -> bool:
+    base = part.base if isinstance(part, t.Power) and part.exponent > 0 and part.exponent % 1 == 0 else part
+    return isinstance(base, t.Element) and not base.args and isinstance(base.tensor, t.Variable | t.Constant)
 
 
 def _raised(base: t.Scalar, power: int | Fraction) -> t.Scalar:

@@ -1,6 +1,7 @@
 """The parts of a program's text that hold no terms: types, and the breaking of long lines."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from combdiff.ir import terms as t
@@ -8,6 +9,9 @@ from combdiff.ir.node import Node
 from combdiff.ir.symmetry import Move, block_symmetry
 
 _WIDTH = 100
+_SHORT_FACTOR = 24
+_DEEPEST_INDENT = 24
+_OPERATORS = (" + ", " - ", " * ", " / ", " @ ")
 
 
 def type_text(declared: Any, names: Mapping[Node, str]) -> str:
@@ -50,14 +54,40 @@ def filled(start: str, pieces: Sequence[str]) -> str:
 
 
 def wrapped(statement: str) -> str:
-    """Breaks a long statement before its outermost plus and minus signs."""
-    if len(statement) < _WIDTH:
-        return "    " + statement
-    depth, breaks = 0, []
-    for position, character in enumerate(statement):
-        depth += (character == "(") - (character == ")") + 100 * ((character == "[") - (character == "]"))
-        if depth < 100 and statement[position : position + 3] in (" + ", " - "):
-            breaks.append((depth, position))
-    outermost = min((depth for depth, _ in breaks), default=0)
-    cuts = [-1, *(position for depth, position in breaks if depth == outermost), len(statement)]
-    return filled("    ", [statement[a + 1 : b] for a, b in zip(cuts, cuts[1:])])
+    return "\n".join(_broken(statement, 4))
+
+
+def _broken(text: str, indent: int) -> list[str]:
+    """Breaks before the loosest operators, and a part that is still too long before its own loosest."""
+    breaks = _breaks(text) if indent + len(text) > _WIDTH else []
+    # A coefficient does not get a line of its own.
+    breaks = [(b, place) for b, place in breaks if not b[1] or _SHORT_FACTOR < place < len(text) - 8]
+    if not breaks:
+        return [" " * indent + text]
+    loosest = min(binding for binding, _ in breaks)
+    cuts = [-1, *(position for binding, position in breaks if binding == loosest), len(text)]
+    lines: list[str] = []
+    is_open = False
+    for piece in (text[a + 1 : b] for a, b in pairwise(cuts)):
+        if is_open and len(lines[-1]) + len(piece) < _WIDTH:
+            lines[-1] += " " + piece
+        else:
+            parts = _broken(piece, min(indent + 4 * bool(lines), _DEEPEST_INDENT))
+            lines += parts
+            is_open = len(parts) == 1
+    return lines
+
+
+def _breaks(text: str) -> list[tuple[tuple[int, bool], int]]:
+    """The places before operators, each with how tightly it binds. Subscripts and exponents stay whole."""
+    depth, whole_from, found = 0, None, []
+    for position, character in enumerate(text):
+        if character in "([":
+            depth += 1
+            if whole_from is None and (character == "[" or text[position - 1 : position] == "^"):
+                whole_from = depth
+        elif character in ")]":
+            whole_from, depth = None if whole_from == depth else whole_from, depth - 1
+        elif whole_from is None and (sign := text[position : position + 3]) in _OPERATORS:
+            found.append(((depth, sign not in (" + ", " - ")), position))
+    return found

@@ -27,10 +27,10 @@ from combdiff.printing.matrix_forms import (
     Form,
     Identity,
     Marked,
-    Ones,
     Trace,
     Whole,
     is_in_language,
+    is_ones,
     rank_of,
 )
 from combdiff.printing.names import Names, in_listing_order, slots_of
@@ -297,19 +297,19 @@ class TextPrinter:
                     if form.rank == 1
                     else (f"transpose({self.scalar(form.value)})", ATOM)
                 )
-            case Chain():
+            case Chain() if not is_ones(form):
                 return " @ ".join(self.scalar(factor, ATOM) for factor in form.factors), PRODUCT
             case Identity():
                 return f"eye({self.names.of[form.domain]})", ATOM
             case Trace():
                 return f"trace({self.scalar(form.value)})", ATOM
-        # A number beside a vector stands for a vector of that number.
-        assert isinstance(form, Ones)
+        # A number beside a vector or matrix stands for one that is filled with it.
+        assert is_ones(form)
         return "1", ATOM
 
     def _product(self, term: t.Scalar) -> tuple[str, int]:
         coefficient, above, below = as_quotient(term)
-        above = [factor for factor in above if not isinstance(factor, Ones)]
+        above = [factor for factor in above if not is_ones(factor)]
         if len(above) == 1 and not below and coefficient == 1:
             return self._scalar(above[0])
         size = abs(coefficient)

@@ -9,6 +9,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import number
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index, fresh_axes
+from combdiff.ir.node import Node
 from combdiff.ir.primitives import PRIMITIVES
 from combdiff.printing.arithmetic import as_quotient
 from combdiff.printing.latex.expressions import LatexPrinter
@@ -57,6 +58,17 @@ def _is_natural(form: t.Scalar) -> bool:
     return contracts or not (functions or powers or products or set(diagonals) & set(factors))
 
 
+def _stacks_slopes(nodes: list[Node]) -> bool:
+    """Whether Leibniz's notation would put a fraction inside a fraction or a root."""
+    sloped: set[Node] = set()
+    for term in nodes:
+        is_slope = isinstance(term, t.Element) and isinstance(term.tensor, t.Slope)
+        if is_slope or (isinstance(term, t.Scalar) and not sloped.isdisjoint(term.children)):
+            sloped.add(term)
+    quotients = [term for term in sloped if isinstance(term, t.Mul) and as_quotient(term).below]
+    return bool(quotients) or any(isinstance(term, t.Power) and term.exponent % 1 for term in sloped)
+
+
 class _LetterNames(Names):
     def _suggestion(self, let: t.Tensor) -> str:
         """The name of a root's unknown, and otherwise one letter, while they last."""
@@ -84,7 +96,7 @@ class _Equations:
                 self.names.of[let.value.unknown] = self.names.of[let]
         ranks = {name: getattr(named, "rank", 0) for named, name in self.names.of.items()}
         self.symbols = Symbols(ranks, [r"\pi"] * (t.PI in nodes))
-        self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein)
+        self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein, _stacks_slopes(nodes))
 
     def __iter__(self) -> Iterator[Equation]:
         for let in self.names.lets:

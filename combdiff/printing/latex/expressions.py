@@ -44,10 +44,13 @@ _WIDEST_EXPONENT = 9.0  # ems
 
 
 class LatexPrinter(IndexPrinter):
-    def __init__(self, names: Names, symbols: Symbols, recogniser: Recogniser | None, einstein: bool) -> None:
+    def __init__(
+        self, names: Names, symbols: Symbols, recogniser: Recogniser | None, einstein: bool, flat_slopes: bool
+    ) -> None:
         super().__init__(names, symbols)
         self.recogniser = recogniser
         self.einstein = einstein
+        self.flat_slopes = flat_slopes
 
     def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
         """The tensor written without subscripts, if it is to be."""
@@ -182,17 +185,19 @@ class LatexPrinter(IndexPrinter):
         return self.element(self.symbol(tensor), args, tensor.domains), ATOM
 
     def _slope(self, slope: t.Slope, args: Sequence[IndexExpr]) -> Text:
-        """Leibniz's notation, unless the point is not a variable of its own: then primes, or axes by number."""
+        """Leibniz's notation, or else primes. Where the point is not a variable of its own, axes go by number."""
         field, total = slope.field, sum(slope.orders)
         varied = [(arg, order) for arg, order in zip(args, slope.orders) if order]
         is_ordinary = sum(domain.kind == "continuous" for domain in field.domains) == 1
-        if not all(
+        has_variables = all(
             isinstance(x, Index) and sum(x in part.free_indices for part in (field, *args)) == 1
             for x, _ in varied
-        ):
-            if is_ordinary:
-                mark = r"\prime" * total if total < 4 else f"({total})"
-                return self.element(self.symbol(field), args, field.domains, mark), SCRIPTED
+        )
+        is_flat = self.flat_slopes and field in self.names.of
+        if is_ordinary and (is_flat or not has_variables):
+            mark = r"\prime" * total if total < 4 else f"({total})"
+            return self.element(self.symbol(field), args, field.domains, mark), SCRIPTED
+        if not has_variables:
             axes = [order for order, d in zip(slope.orders, field.domains) if d.kind == "continuous"]
             partials = "".join(
                 rf"\partial_{{{n}}}{_order(order)}" for n, order in enumerate(axes, 1) if order
@@ -200,6 +205,9 @@ class LatexPrinter(IndexPrinter):
             return self.element(
                 Symbol(bracketed(partials + self.symbol(field).tex)), args, field.domains
             ), ATOM
+        if is_flat:
+            partials = "".join(rf"\partial_{{{self.index(arg)}}}{_order(order)} " for arg, order in varied)
+            return partials + self.scalar(field[args]), OPEN
         d = r"\mathrm{d}" if is_ordinary else r"\partial "
         below = r"\,".join(d + self.index(arg) + _order(order) for arg, order in varied)
         above = d.strip() + _order(total) if total > 1 else d
