@@ -103,7 +103,7 @@ def test_largest_operand_is_never_copied_and_bind_packs_it(monkeypatch):
     J = symmetrised(rng.normal(size=[24] * 4), ((1, 0, 2, 3), 1), ((0, 1, 3, 2), 1), ((2, 3, 0, 1), 1))
     field = np.einsum("pqrs,rs", 2 * J - J.transpose(0, 2, 1, 3), C @ C.T)
     expected = (np.vdot(C, field @ C), 4 * field @ C)
-    for layout in (J, np.asfortranarray(J)):
+    for layout in (J, np.asfortranarray(J), J.transpose(1, 0, 2, 3)):
         assert_close(both(C, layout), expected)
         assert peak_bytes(both, C, layout) < J.nbytes / 10
     assert_close(both.bind(J=J)(C), expected)
@@ -166,3 +166,65 @@ def test_long_stencil_is_fused_by_numba(monkeypatch):
     both = define(text).value_and_grad("x")
     assert kernels(both.plan(N=len(x))) == ["fused loop"] * 2
     assert_close(both(x), expected, 1e-12)
+
+
+def test_a_fused_loop_never_repeats_a_sum(monkeypatch):
+    monkeypatch.setattr(fusion, "_has_numba", lambda: True)
+    centred = define("def f(A: real[N, N], B: real[N, N]) = array(i, j: A[i, j] - sum(k: (A + B)[i, k]^3))")
+    assert centred.plan(N=1000).flops < 20 * 1000**2
+
+
+def test_small_factors_of_one_index_are_multiplied_first():
+    for body in itertools.permutations(["T[n, d, c]", "u[n]", "V[n, c]"]):
+        f = define(
+            f"def f(T: real[N, D, C], u: real[N], V: real[N, C]) = array(c, d: sum(n: {' * '.join(body)}))"
+        )
+        assert f.plan(N=1000, D=10, C=20).peak_bytes < 8 * 1000 * 10 * 20 / 2
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_transposed_arguments(order):
+    T = rng.normal(size=(3, 4, 5)).transpose(order)
+    x = rng.normal(size=T.shape[1])
+    f = define("def f(T: real[A, B, C], x: real[B]) = array(a, c: sum(b: T[a, b, c] * x[b]) + T[a, 0, c])")
+    assert_close(f(T, x), np.einsum("abc,b->ac", T, x) + T[:, 0])
+
+
+@pytest.mark.parametrize("width", [1, 3, 20])
+def test_long_scatters_of_rows(width):
+    x, table = rng.normal(size=(30, width)), rng.integers(30, size=2000)
+    f = define("def f(x: real[N, D], t: index(N)[E]) = sum(e, d: x[t[e], d]^2)")
+    assert_close(f.grad("x")(x, table), 2 * x * np.bincount(table, minlength=30)[:, None])
+    g = define("def f(x: real[N, D], t: index(N)[E], s: index(D)[E]) = sum(e: x[t[e], s[e]])")
+    counts = np.bincount(table * width + table % width, minlength=x.size).reshape(x.shape)
+    assert_close(g.grad("x")(x, table, table % width), counts)
+
+
+@pytest.mark.parametrize(("order", "kind"), list(itertools.product([2, 3], ["real", "complex"])))
+def test_stacks_of_tiny_matrices_lose_no_digits(order, kind):
+    A = rng.normal(size=(20, 20, order, order, 2)) @ [1, 1j if kind == "complex" else 0]
+    A[0, :, 0] = A[0, :, 1] + 1e-7 * A[0, :, 0]
+    A[1] *= 1e-90
+    got = define(f"def f(A: {kind}[E, F, D, D]) = (det(A), inv(A), re(logdet(A)))")(A)
+    np.testing.assert_allclose(got[0], np.linalg.det(A), rtol=1e-12)
+    np.testing.assert_allclose(got[1], np.linalg.inv(A), rtol=1e-10)
+    np.testing.assert_allclose(got[2], np.linalg.slogdet(A)[1], atol=1e-12)
+    A[5, 5] = 1
+    with pytest.raises(cd.CombdiffError, match="singular"):
+        define(f"def f(A: {kind}[E, F, D, D]) = inv(A)")(A)
+
+
+def test_a_half_sum_shares_its_gradients_masked_matrix():
+    both = define("def f(x: real[N], J: real[N, N] symmetric) = sum(i, j if i < j: J[i, j] * x[i] * x[j])")
+    x, J = rng.normal(size=60), symmetrised(rng.normal(size=(60, 60)), ((1, 0), 1))
+    upper = np.triu(J, 1)
+    np.fill_diagonal(J, np.inf)
+    assert_close(both.value_and_grad("x")(x, J), (x @ upper @ x, (upper + upper.T) @ x))
+    steps = both.value_and_grad("x").plan(N=500).steps
+    assert sum(step.shape == (500, 500) for step in steps if not step.is_setup) == 1
+
+
+def test_small_solve_for_many_vectors():
+    A, B = rng.normal(size=(8, 8)), rng.normal(size=(8, 100))
+    f = define("def f(A: real[N, N], B: real[N, M]) = (inv(A) @ B, inv(A)' @ B)")
+    assert_close(f(A, B), (np.linalg.solve(A, B), np.linalg.solve(A.T, B)))

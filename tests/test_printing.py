@@ -126,3 +126,8 @@ def test_a_batched_network_reads_as_backpropagation():
 def test_an_intermediate_matrix_is_the_right_way_round():
     f = define("def f(X: complex[N, M], H: complex[N, N] hermitian) = trace(inv(X' @ X) @ X' @ H @ X)")
     assert "inv(X' @ X)" in str(f.grad("X")) and "conj" not in str(f.grad("X"))
+
+
+def test_intermediates_do_not_look_like_numbered_parameters():
+    f = define("def f(t1: real[N], t2: real[N, N]) = sum(i: sin((t2 @ t1)[i]) * cos((t2 @ t1)[i]))")
+    assert "let w1 = t2 @ t1;" in str(f)

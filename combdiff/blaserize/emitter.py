@@ -4,9 +4,9 @@ import builtins
 import keyword
 import unicodedata
 from collections import ChainMap
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -61,10 +61,11 @@ class Target:
     # "numpy" is tuned for BLAS. Any other library gets pure code, with every contraction an einsum.
     library: str = "numpy"
     real_bytes: int = 8
-    # Parameters, by name: complex ones given real data, ones in Fortran order, and ones that `bind` fixed.
+    # Parameters, by name: complex ones given real data, and ones that `bind` fixed.
     given_real: frozenset[str] = frozenset()
-    column_major: frozenset[str] = frozenset()
     bound: frozenset[str] = frozenset()
+    # The axes of transposed arguments, in the order in which they lie in memory.
+    storage: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     memory_limit: int | None = None
     # The code must be right for other sizes too.
     any_size: bool = False
@@ -231,6 +232,14 @@ class Emitter:
         # Dask needs a function to call in its tasks, where an operator could not be kept from warning.
         code = call if self.target.library == "dask" else template.format(*codes)
         return self.emit(code, "elementwise", axes, is_complex, **details)
+
+    def selected(self, value: Value, mask: Value) -> Value:
+        """Zero where the mask is false."""
+        in_place = {}
+        is_whole = value.axes and mask.labels <= value.labels and not value.is_mask
+        if self.is_numpy and is_whole and value.size >= _WORTH_REUSING:
+            in_place[value.code] = f"zero_outside({value.code}, {self.aligned(mask, value.axes)})"
+        return self.mapped("np.where({1}, {0}, 0)", [value, mask], in_place=in_place)
 
     def binary(self, operator: str, left: Value, right: Value) -> Value:
         return self.mapped(

@@ -26,6 +26,7 @@ from combdiff.simplify.algebra import substitute_factor
 from combdiff.simplify.axes import free_indices, over, read_at, symmetry_of
 from combdiff.simplify.collect import collect
 from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.halves import over_both_halves
 from combdiff.simplify.labelling import label
 
 # A polynomial of up to this many terms is offered in several factorings, and a longer one in one.
@@ -83,6 +84,10 @@ class Factoring:
         return tuple(term for monomial in polynomial for term in self._distributed(monomial))
 
     def arranged(self, polynomial: Polynomial) -> Polynomial:
+        if any(monomial.conditions for monomial in polynomial):
+            # A mask costs the same either way, and that of i != j is the gradient's too.
+            with self._egraph:
+                polynomial = tuple(over_both_halves(monomial, self._egraph) for monomial in polynomial)
         polynomial = self.distributed(polynomial)
         if len(polynomial) < 2:
             return polynomial

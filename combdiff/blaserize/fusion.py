@@ -56,6 +56,9 @@ def fused(lowering: Lowering, array: Array, axes: Sequence[Axis]) -> Value | Non
     iterations = max((size([*array.axes, *m.dummies]) for m in polynomial), default=0)
     if iterations < _FEWEST_ITERATIONS or not emitter.is_numpy or target.any_size or not _has_numba():
         return None
+    # A sum that lacks one of the axes would be done again for each value of that axis.
+    if any(size(m.dummies) > _SHORT_SUM < size({*array.axes}.difference(m.indices())) for m in polynomial):
+        return None
     if lowering.factoring.costs.is_fixed([Factor(array)]) or not all(map(_is_loop, polynomial)):
         return None
     # A bracket that is formed once, or can be multiplied out, leaves products for BLAS.

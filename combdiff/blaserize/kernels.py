@@ -45,8 +45,30 @@ def mixed_matmul(a: Any, b: Any) -> Any:
 
 def scatter_add(total: Any, places: Any, values: Any) -> Any:
     """total[places] += values, where places may repeat."""
-    np.add.at(total, places, values)
+    shape = np.broadcast_shapes(*map(np.shape, places))
+    row = total.shape[len(places) :]
+    if total.ndim == 1 or not total.flags.c_contiguous or not total.size or np.size(values) < 256:
+        np.add.at(total, places, values)
+        return total
+    # NumPy's fast loop takes one vector of places into one vector.
+    rows = np.ravel_multi_index(places, total.shape[: len(places)], mode="wrap").ravel()
+    width = total[(0,) * len(places)].size
+    values, flat = np.broadcast_to(values, shape + row).reshape(len(rows), width), total.reshape(-1)
+    if width <= 8:
+        for column in range(width):
+            np.add.at(flat[column::width], rows, values[:, column])
+    else:
+        height = max((1 << 14) // width, 1)
+        for start in range(0, len(rows), height):
+            strip = slice(start, start + height)
+            np.add.at(flat, (rows[strip, None] * width + np.arange(width)).ravel(), values[strip].ravel())
     return total
+
+
+def zero_outside(values: Any, mask: Any) -> Any:
+    """In place, which is several times faster than `np.where` if little is left out."""
+    np.copyto(values, 0, where=np.logical_not(mask))
+    return values
 
 
 class Triangle:
@@ -58,13 +80,17 @@ class Triangle:
 
     def __init__(self, shape: tuple[int, ...], blocks: Any) -> None:
         size = int(np.prod(shape))
-        grid, signs = np.indices(shape).reshape(len(shape), size), np.ones(size, int)
+        # Each block is sorted on a grid of its own axes only.
+        grid = list(np.indices(shape, sparse=True))
+        signs: Any = 1
         for axes, sign in blocks:
             for n, first in enumerate(axes if sign < 0 else ()):
                 for second in axes[n + 1 :]:
-                    signs *= np.sign(grid[second] - grid[first])
-            grid[list(axes)] = np.sort(grid[list(axes)], axis=0)
-        ordered = np.ravel_multi_index(tuple(grid), shape) if shape and size else np.arange(size)
+                    signs = signs * np.sign(grid[second] - grid[first])
+            for axis, places in zip(axes, np.sort(np.broadcast_arrays(*(grid[a] for a in axes)), axis=0)):
+                grid[axis] = places
+        ordered = np.ravel_multi_index(grid, shape).ravel() if shape and size else np.arange(size)
+        signs = np.broadcast_to(signs, shape).ravel()
         self.kept = np.flatnonzero((ordered == np.arange(size)) & (signs != 0))
         count, places = len(self.kept), np.searchsorted(self.kept, ordered)
         self.weights = np.bincount(places[signs != 0], minlength=count).astype(np.float32)
@@ -101,12 +127,50 @@ def symmetric_matvec(matrix: Any, vector: Any) -> Any:
     return symv(1.0, matrix if matrix.flags.f_contiguous else matrix.T, vector.ravel()).reshape(vector.shape)
 
 
+class Cofactors:
+    """Many 2 x 2 or 3 x 3 matrices by Cramer's rule, but for the `hard` ones, where that would lose digits."""
+
+    def __init__(self, matrices: Any) -> None:
+        self.shape, order = matrices.shape, matrices.shape[-1]
+        self.matrices = matrices.reshape(-1, order, order)
+        a = np.ascontiguousarray(self.matrices.transpose(1, 2, 0))
+        self.adjugate = np.empty_like(a)
+        with np.errstate(all="ignore"):
+            for i, j in np.ndindex(order, order):
+                p, q, r, s = (i + 1) % order, (j + 1) % order, (i + 2) % order, (j + 2) % order
+                minor = a[p, q] * a[r, s] - a[p, s] * a[r, q] if order == 3 else (-1) ** (i + j) * a[p, q]
+                self.adjugate[j, i] = minor
+            self.values = np.einsum("jn,jn->n", a[0], self.adjugate[:, 0])
+            rows, edge = np.abs(a).max(1), np.finfo(a.dtype).max ** 0.25
+            is_moderate = ((1 / edge < rows) & (rows < edge)).all(0)
+            self.hard = np.flatnonzero(~(is_moderate & (np.abs(self.values) > rows.prod(0) / 64)))
+        self.values[self.hard] = 1
+
+    def det(self) -> Any:
+        values = self.values.copy()
+        values[self.hard] = np.linalg.det(self.matrices[self.hard])
+        return values.reshape(self.shape[:-2])
+
+    def slogdet(self) -> Any:
+        phase, logarithm = np.sign(self.values), np.log(np.abs(self.values))
+        phase[self.hard], logarithm[self.hard] = np.linalg.slogdet(self.matrices[self.hard])
+        return phase.reshape(self.shape[:-2]), logarithm.reshape(self.shape[:-2])
+
+    def inverse(self) -> Any:
+        inverses = np.empty(self.matrices.shape, self.matrices.dtype)
+        np.divide(self.adjugate, self.values, out=inverses.transpose(1, 2, 0))
+        inverses[self.hard] = np.linalg.inv(self.matrices[self.hard])
+        return inverses.reshape(self.shape)
+
+
 class Factorised:
     """The LU factorisation of a matrix, for its solves, inverse and determinant. A stack is left to NumPy."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
         self.lapack: Any = None
+        is_tiny = matrix.ndim > 2 and matrix.shape[-1] in (2, 3) and matrix.size > 1024
+        self.cofactors = Cofactors(matrix) if is_tiny else None
         if matrix.ndim == 2 and matrix.size:
             from scipy.linalg import get_lapack_funcs
 
@@ -119,21 +183,30 @@ class Factorised:
             return np.linalg.solve(self.matrix.swapaxes(-1, -2) if transposed else self.matrix, right)
         if self.zero_pivot:
             raise np.linalg.LinAlgError("Singular matrix")
+        # SciPy has its own BLAS threads, which stall NumPy's for longer than a small factorisation takes.
+        if len(self.matrix) <= 128 and right.size > max(len(self.matrix), 256):
+            return np.linalg.solve(self.matrix.T if transposed else self.matrix, right)
         return self.lapack("getrs", right)(self.lu, self.pivots, right, trans=int(not transposed))[0]
 
     def inverse(self) -> Any:
+        if self.cofactors is not None:
+            return self.cofactors.inverse()
         if self.lapack is None:
             return np.linalg.inv(self.matrix)
         return self.solve(np.eye(len(self.matrix), dtype=self.matrix.dtype), transposed=True).T
 
     def det(self) -> Any:
-        return (
-            np.linalg.det(self.matrix) if self.lapack is None else self._parity() * self.lu.diagonal().prod()
-        )
+        if self.cofactors is not None:
+            return self.cofactors.det()
+        if self.lapack is None:
+            return np.linalg.det(self.matrix)
+        return self._parity() * self.lu.diagonal().prod()
 
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""
-        if self.lapack is None:
+        if self.cofactors is not None:
+            phase, logarithm = self.cofactors.slogdet()
+        elif self.lapack is None:
             phase, logarithm = np.linalg.slogdet(self.matrix)
         else:
             diagonal = self.lu.diagonal()

@@ -181,9 +181,8 @@ class Lowering:
     def _parameter(self, variable: t.Variable) -> Value:
         target, name, axes = self.emitter.target, self.parameter_names[variable], self._full_axes(variable)
         is_complex = variable.is_complex and variable.name not in target.given_real
-        if variable.name in target.column_major:
-            return Value(f"{name}.T", axes[::-1], is_complex)
-        return Value(name, axes, is_complex)
+        stored = tuple(axes[n] for n in target.storage.get(variable.name, range(len(axes))))
+        return Value(self.emitter.transposed(Value(name, axes), stored), stored, is_complex)
 
     def _data(self, data: t.Data) -> Value:
         name = self.emitter.name(data.name)

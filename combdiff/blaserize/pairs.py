@@ -14,6 +14,8 @@ from combdiff.ir.symmetry import Move
 _MOST_VARIANTS = 96
 # A stack of matrices smaller than this is slower than one copy and one large product.
 _SMALLEST_MATRIX = 128
+_LARGE_MATRIX = 1 << 20
+_THIN = 32
 
 
 class Layout(NamedTuple):
@@ -192,6 +194,9 @@ def _matmul(
         big_first = places[rows[0]] < places[columns[0]]
     else:
         big_first = layout.summed_is_last
+    # BLAS streams through a large matrix faster when the thin one comes first.
+    if not lead and big.size >= _LARGE_MATRIX and 1 < size_of(columns) <= size_of(rows) // _THIN:
+        big_first = False
     is_mixed = big.is_complex != small.is_complex and small.is_complex
     big_first |= is_mixed
     first, second = ((big, rows), (small, columns)) if big_first else ((small, columns), (big, rows))

@@ -33,7 +33,15 @@ def _search(inputs: tuple[frozenset[int], ...], output: frozenset[int], sizes: t
     steps: Any = [(0, 1)] * (len(live) - 1)
     if len(live) > 2:
         method = paths.optimal if len(live) <= 5 else paths.branch_2 if len(live) <= 8 else paths.greedy
-        steps = method(live, output, dict(enumerate(sizes)))
+        # These searches remember a pair by its labels, which misleads them where three operands share an
+        # index. A label of size one for each operand tells all pairs apart.
+        tags = range(len(sizes), len(sizes) + len(live))
+        is_tagged = method is not paths.greedy
+        steps = method(
+            [labels | {tag} for labels, tag in zip(live, tags)] if is_tagged else live,
+            output.union(tags) if is_tagged else output,
+            dict(enumerate([*sizes, *[1] * len(live)])),
+        )
     pairs, cost, written = [], 0, 0
     for step in steps:
         places = sorted(step)

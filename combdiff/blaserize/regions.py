@@ -222,7 +222,7 @@ class Region:
                 covers = mask.labels <= operand.labels
                 if covers or unsafe[n] or (operand.axes and operand.labels <= mask.labels):
                     kept = self._projected(mask, operand)
-                    chosen = emitter.mapped("np.where({1}, {0}, 0)", [results[n], kept])
+                    chosen = emitter.selected(results[n], kept)
                     results[n] = replace(chosen, conj=operand.conj, scale=operand.scale)
                     is_applied |= covers
             if not is_applied:

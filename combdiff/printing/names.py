@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import count
+from string import digits
 
 from combdiff.ir import node
 from combdiff.ir import terms as t
@@ -32,6 +33,9 @@ class Names:
             self._letters_over.setdefault(domain_name, {})[letter] = None
         self.user_letters = {letter for *_, letter in definition.letters}
         self.taken = {*KEYWORDS, definition.name, *(parameter.name for parameter in definition.parameters)}
+        # Beside amplitudes t1 and t2, an intermediate t3 would be read as one more.
+        stems = {name.rstrip(digits) for name in self.taken if name[-1:].isdigit()}
+        self._stem = next((stem for stem in "twz" if stem not in stems), "tmp")
         self.of: dict[node.Node, str] = {parameter: parameter.name for parameter in definition.parameters}
         self.domains = node.find([*definition.parameters, *roots, *definition.requirements], Domain)
         for domain in self.domains:
@@ -49,7 +53,7 @@ class Names:
             if not term.free_indices
         ]
         for let in sorted(self.lets, key=lambda let: not getattr(let, "name", "")):
-            self.of[let] = self.claim(getattr(let, "name", "") or self._suggestion(let), "t1")
+            self.of[let] = self.claim(getattr(let, "name", "") or self._suggestion(let), f"{self._stem}1")
         for root in (term for term in nodes if isinstance(term, t.Root)):
             self.of[root.unknown] = self.claim(root.unknown.name, "y")
 
@@ -60,7 +64,7 @@ class Names:
     def claim(self, wanted: str, otherwise: str = "x") -> str:
         """A name that is taken gets the next free number."""
         name = wanted if wanted.isidentifier() else otherwise
-        stem = "t" if name == "t1" else name + "_" * name[-1].isdigit()
+        stem = self._stem if name == f"{self._stem}1" else name + "_" * name[-1].isdigit()
         while name in self.taken:
             self._numbers[stem] += 1
             name = f"{stem}{self._numbers[stem] + 1}"

@@ -104,9 +104,7 @@ class Runner:
             sizes,
             real_bytes=real_bytes,
             given_real=frozenset(name for name, x in arrays.items() if x.dtype.kind != "c"),
-            column_major=frozenset(
-                name for name, x in arrays.items() if x.flags.f_contiguous and not x.flags.c_contiguous
-            ),
+            storage={name: order for name, x in arrays.items() if (order := _storage_order(x))},
             bound=frozenset(self.bound),
             memory_limit=self.options.memory_limit,
         )
@@ -172,6 +170,12 @@ class Runner:
             return array if variable.rank else array[()]
 
         return prepare
+
+
+def _storage_order(array: Any) -> tuple[int, ...]:
+    """Empty unless the array is a transpose of a contiguous one."""
+    order = tuple(sorted(range(array.ndim), key=lambda axis: -array.strides[axis]))
+    return order if not array.flags.c_contiguous and array.transpose(order).flags.c_contiguous else ()
 
 
 def _converted(parameter: Parameter, value: Any) -> Any:

@@ -79,6 +79,8 @@ class Sizes:
             return 7 if domain.kind == "centered" else otherwise
         size, source = claims[0]
         for other, culprit in claims:
+            if other != size and domain.name == str(size):
+                raise CombdiffError(f"{culprit} has {other} elements along an axis that must have {size}")
             if other != size:
                 raise CombdiffError(
                     f"{culprit} has {other} elements along {domain.name}, but {source} makes that {size}"

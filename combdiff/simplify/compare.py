@@ -22,6 +22,8 @@ from combdiff.ir.polynomial import (
 from combdiff.ir.terms import Array, Scalar, Tensor
 from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
+from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.halves import over_both_halves
 from combdiff.simplify.normalise import simplify
 
 _CLEARING_ROUNDS = 6
@@ -54,7 +56,8 @@ def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
     terms = monomials(array.body)
     if not terms or not rounds:
         return not terms
-    terms = tuple(part for monomial in terms for part in _split_unequal(monomial))
+    with EGraph() as egraph:
+        terms = tuple(part for m in terms for part in _split_unequal(over_both_halves(m, egraph)))
     for rewritten in (_without_denominators(terms), _in_exponentials(array)):
         if rewritten is not array.body:
             return _vanishes(context, Array(array.axes, rewritten), rounds - 1)
