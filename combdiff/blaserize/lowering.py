@@ -219,7 +219,7 @@ class Lowering:
         if array.is_complex and primitive.branch_cut and not args[0].is_complex:
             args[0] = emitter.mapped("cast({0}, complex_)", [args[0]], True)
         if primitive.name in ("re", "im") and not args[0].is_complex:
-            return args[0] if primitive.name == "re" else emitter.broadcast(Value("0"), axes)
+            return emitter.broadcast(args[0] if primitive.name == "re" else Value("0"), axes)
         is_view = primitive.name in ("re", "im")
         kernel = primitive.torch_kernel if emitter.target.library == "torch" else None
         is_complex = not primitive.real_valued and any(arg.is_complex for arg in args)
