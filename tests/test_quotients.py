@@ -127,3 +127,12 @@ def test_random_quotients(seed):
     assert_close(define(str(f.grad("x")))(x, y, 1.1), gradient, 1e-9 * (1 + abs(value)))
     if seed % 4 == 0:
         assert_close(f.hvp("x")(x, y, 1.1, v), slope(lambda x: f.grad("x")(x, y, 1.1), x, v, 1e-5), 1e-5)
+
+
+@pytest.mark.parametrize("step", ["{0} * x / (1 + {0})", "({0} + x / {0}) / 2", "{0} / (1 + {0}^2) + x"])
+def test_a_chain_of_quotients_still_reads_as_backpropagation(step):
+    def printed_length(depth):
+        lets = "".join(f"let h{n + 1} = {step.format(f'h{n}')};" for n in range(depth))
+        return len(str(define(f"def f(x: real[N]) = let h0 = x; {lets} h{depth} @ x").grad("x")))
+
+    assert printed_length(8) < 160 * 8 and printed_length(16) < 160 * 16

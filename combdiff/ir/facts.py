@@ -180,16 +180,16 @@ def support(tensor: Tensor) -> tuple[Condition | Factor, ...]:
 
 
 def without_order_guards(polynomial: Polynomial) -> tuple[tuple[Condition, ...], Polynomial]:
-    """Takes out a guard such as i < j that all terms have, if it is their only one and no subscript needs it."""
-    guards = polynomial[0].conditions if polynomial else ()
-    if len(guards) != 1 or guards[0].relation == "==" or len(guards[0].free_indices) != 2:
+    """Takes out a guard such as i < j, if all terms have just that one on free indices, and no subscript needs it."""
+    each = {tuple(c for c in m.conditions if not c.free_indices <= {*m.dummies}) for m in polynomial}
+    guards = each.pop() if len(each) == 1 else ()
+    if len(guards) != 1 or guards[0].relation == "==" or len(guards[0].value.terms) != 2:
         return (), polynomial
-    inside = tuple(monomial._replace(conditions=()) for monomial in polynomial)
-    if any(m.conditions != guards or not guards[0].free_indices.isdisjoint(m.dummies) for m in polynomial):
+    (guard,) = guards
+    is_plain = all(isinstance(atom, Index) and atom.domain.kind == "plain" for atom, _ in guard.value.terms)
+    if not is_plain or any(not guard.free_indices.isdisjoint(m.dummies) for m in polynomial):
         return (), polynomial
-    is_plain = all(
-        isinstance(atom, Index) and atom.domain.kind == "plain" for atom, _ in guards[0].value.terms
+    inside = tuple(
+        m._replace(conditions=tuple(c for c in m.conditions if c is not guard)) for m in polynomial
     )
-    return (
-        (guards, inside) if is_plain and not any(missing_guards(m, ()) for m in inside) else ((), polynomial)
-    )
+    return ((), polynomial) if any(missing_guards(m, ()) for m in inside) else (guards, inside)

@@ -6,6 +6,7 @@ from combdiff.errors import CombdiffWarning
 
 EXPANDED_TERMS = 20_000  # of one polynomial, in `terms` and `equals`
 EXPANDED_FACTORS = 200
+CLEARED_TERMS = 5_000  # that `equals` multiplies out once it has cleared denominators
 TRIAL_TERMS = 64  # of an expansion that is tried in case it is shorter
 TRIAL_FACTORS = 16
 BRACKET_TERMS = 6  # of a bracket that is opened in case something cancels

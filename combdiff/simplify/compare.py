@@ -3,9 +3,10 @@
 from collections import defaultdict
 from dataclasses import replace
 from fractions import Fraction
+from math import prod
 
 from combdiff.ir import facts
-from combdiff.ir.build import add, elementwise
+from combdiff.ir.build import elementwise
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, condition
 from combdiff.ir.polynomial import (
@@ -20,11 +21,13 @@ from combdiff.ir.polynomial import (
     to_term,
 )
 from combdiff.ir.terms import Array, Scalar, Tensor
+from combdiff.simplify import budgets
 from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.halves import over_both_halves
 from combdiff.simplify.normalise import simplify
+from combdiff.simplify.shadows import most_terms
 
 _CLEARING_ROUNDS = 6
 
@@ -58,9 +61,14 @@ def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
         return not terms
     with EGraph() as egraph:
         terms = tuple(part for m in terms for part in _split_unequal(over_both_halves(m, egraph)))
-    for rewritten in (_without_denominators(terms), _in_exponentials(array)):
-        if rewritten is not array.body:
-            return _vanishes(context, Array(array.axes, rewritten), rounds - 1)
+    cleared = _without_denominators(terms)
+    if to_term(cleared) is not array.body:
+        is_short = most_terms(cleared) <= budgets.CLEARED_TERMS
+        return is_short and _vanishes(context, Array(array.axes, to_term(cleared)), rounds - 1)
+    if sum(map(_terms_in_exponentials, terms)) > budgets.CLEARED_TERMS:
+        return False
+    if (rewritten := _in_exponentials(array)) is not array.body:
+        return _vanishes(context, Array(array.axes, rewritten), rounds - 1)
     summands = _summands(terms)
     return bool(summands) and all(_vanishes(context, summand, rounds - 1) for summand in summands)
 
@@ -96,7 +104,7 @@ def _split_unequal(monomial: Monomial) -> list[Monomial]:
     return [monomial]
 
 
-def _without_denominators(terms: Polynomial) -> Scalar:
+def _without_denominators(terms: Polynomial) -> Polynomial:
     """Multiplies through by whatever divides. It is not zero wherever the terms are defined."""
     lowest: dict[Factor, int | Fraction] = {}
     for monomial in terms:
@@ -105,7 +113,13 @@ def _without_denominators(terms: Polynomial) -> Scalar:
                 base = factor._replace(power=1)
                 lowest[base] = min(lowest.get(base, 0), factor.power)
     common = Monomial(factors=tuple(base._replace(power=exact(-power)) for base, power in lowest.items()))
-    return add(merge_powers(monomial.times(common)).term() for monomial in terms)
+    return tuple(merge_powers(monomial.times(common)) for monomial in terms)
+
+
+def _terms_in_exponentials(monomial: Monomial) -> int:
+    """Roughly: each such function is a fraction with two terms above and two below."""
+    rewritten = [f for f in monomial.factors if _exponential_form(f.tensor) is not f.tensor]
+    return prod((abs(int(factor.power)) + 1) ** 2 for factor in rewritten)
 
 
 @facts.bottom_up

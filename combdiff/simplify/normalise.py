@@ -206,7 +206,10 @@ class Normaliser:
     def _tensor(self, tensor: t.Tensor) -> Form:
         match tensor:
             case t.Array():
-                return self._array(tensor)
+                form = self._array(tensor)
+                if self._readers[tensor] > 1 and len(form.body) == 1:
+                    self.algebra.quotients.shared.update(factor.tensor for factor in form.body[0].factors)
+                return form
             case t.Named():
                 return self._named(tensor)
             case t.Inverse() | t.Determinant():
@@ -367,4 +370,5 @@ def _is_worth_keeping(monomial: Monomial, shared: bool) -> bool:
     if not shared:
         return nonlinear and bool(monomial.dummies)
     arrays = sum(bool(factor.args) for factor in monomial.factors)
+    nonlinear |= any(f.power > 0 and facts.may_be_singular(f.tensor) for f in monomial.factors)
     return bool(monomial.dummies) or len(monomial.factors) > _SMALL_PRODUCT or (nonlinear and arrays > 1)

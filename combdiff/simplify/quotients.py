@@ -25,12 +25,14 @@ from combdiff.simplify.denominators import (
     unguarded_terms,
 )
 from combdiff.simplify.scalars import is_difference
+from combdiff.simplify.shadows import most_terms
 
 if TYPE_CHECKING:
     from combdiff.simplify.algebra import Algebra
 
 _DEEPEST = 4  # levels of arrays, through which a cancellation is looked for
-_HEAVIEST = 24
+_HEAVIEST = 16  # weight of an array that is opened
+_LONGEST_SHARED = 3  # factors of one that others read too, and that is then written twice
 
 # How many arrays must be opened to come upon each tensor, above (True) or below (False) the line.
 Reach = dict[tuple[Tensor, bool], int]
@@ -41,6 +43,7 @@ class Quotients:
         self._algebra = algebra
         self._named: dict[Tensor, list[Named]] = {}
         self._depth = 0
+        self.shared: set[Tensor] = set()
 
     def remember(self, named: Named) -> None:
         """From now on, the factors of a `let` that is a quotient are written with its name."""
@@ -62,7 +65,7 @@ class Quotients:
     def _merged(self, body: Polynomial) -> Polynomial:
         body = merged_fractions(self._algebra, body)
         factors = [factor for monomial in body for factor in monomial.factors]
-        if 1 < len(body) <= budgets.FRACTION_TERMS and any(map(is_denominator, factors)):
+        if len(body) > 1 and any(map(is_denominator, factors)) and most_terms(body) <= budgets.FRACTION_TERMS:
             expanded = self._algebra.fully_expanded(body)
             merged = merged_fractions(self._algebra, expanded)
             if len(merged) < len(expanded) and _weight(merged) < _weight(body) and _is_as_cheap(merged, body):
@@ -81,7 +84,7 @@ class Quotients:
 
     def _trials(self, monomial: Monomial) -> Iterator[Polynomial]:
         for place, factor in enumerate(monomial.factors):
-            if factor.power.denominator != 1 or not unguarded_terms(factor.tensor):
+            if not self._may_open(factor):
                 continue
             if _is_product(factor.tensor):
                 if _partners(monomial, place):
@@ -94,6 +97,18 @@ class Quotients:
                 yield from self._with_common_factors_outside(monomial, place)
                 if _is_summed_alone(monomial, place):
                     yield from self._nothing_if_it_cancels(monomial)
+
+    def _may_open(self, factor: Factor) -> bool:
+        terms, tensor = unguarded_terms(factor.tensor), factor.tensor
+        if not terms or factor.power.denominator != 1 or (isinstance(tensor, Named) and len(terms) > 1):
+            return False
+        if tensor in self.shared and sum(len(m.factors) + len(m.dummies) for m in terms) > _LONGEST_SHARED:
+            return False
+        return _weight(terms) <= _HEAVIEST
+
+    def _expanded(self, polynomial: Polynomial) -> Polynomial:
+        is_short = most_terms(polynomial) <= budgets.FRACTION_TERMS
+        return self._algebra.simplest(polynomial, expanded=True) if is_short else polynomial
 
     def _opened(self, monomial: Monomial, place: int) -> Monomial:
         """Writes out a product, and then those of its own factors that may cancel in turn."""
@@ -108,13 +123,8 @@ class Quotients:
             return monomial
         monomial = _with_product(monomial, place, product)
         for place, factor in enumerate(monomial.factors):
-            is_whole = factor.power.denominator == 1
-            if (
-                factor not in before
-                and is_whole
-                and _is_product(factor.tensor)
-                and _partners(monomial, place)
-            ):
+            is_new = factor not in before and self._may_open(factor) and _is_product(factor.tensor)
+            if is_new and _partners(monomial, place):
                 return self._opened(monomial, place)
         return monomial
 
@@ -128,7 +138,7 @@ class Quotients:
         if partners and not is_difference(unguarded_terms(bracket.tensor)):
             outside = Monomial(factors=tuple(monomial.factors[n] for n in partners))
             inside = self._algebra.simplest(outside.replacing([], self._algebra.contents(bracket)))
-            expanded = self._algebra.simplest(inside, expanded=True)
+            expanded = self._expanded(inside)
             for form in sorted(
                 [inside, expanded] if _is_as_cheap(expanded, inside) else [inside], key=_weight
             ):
@@ -169,7 +179,7 @@ class Quotients:
 
     def _nothing_if_it_cancels(self, monomial: Monomial) -> Iterator[Polynomial]:
         """The deviations from a mean add up to zero."""
-        if not self._algebra.simplest((monomial,), expanded=True):
+        if not self._expanded((monomial,)):
             yield ()
 
     def _with_names(self, monomial: Monomial) -> Monomial:
@@ -294,4 +304,4 @@ def _weight(polynomial: Polynomial) -> int:
 @facts.bottom_up
 def _weight_of(tensor: Tensor) -> int:
     array = polynomial_array(tensor) if isinstance(tensor, Array) else None
-    return 1 if array is None else min(_weight(monomials(array.body)), _HEAVIEST)
+    return 1 if array is None else min(_weight(monomials(array.body)), 4 * _HEAVIEST)

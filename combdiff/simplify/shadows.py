@@ -6,6 +6,7 @@ Terms can only merge or cancel if they are made of the same tensors, so this bou
 from collections import defaultdict
 from collections.abc import Iterable
 from fractions import Fraction
+from math import prod
 
 from combdiff.ir import facts
 from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomial_array, primitive_of
@@ -36,6 +37,19 @@ def may_shorten(polynomial: Polynomial, assumed: set[Tensor]) -> bool:
         p for p, total in shadow.items() if total and not any(_may_vanish(tensor) for tensor, _ in p)
     ]
     return len(survivors) < len(polynomial)
+
+
+def most_terms(polynomial: Polynomial) -> int:
+    """How many terms multiplying out gives before any merge, or some larger number if that is over budget."""
+    return sum(
+        prod(_terms_of(f.tensor) ** min(int(f.power), 8) for f in monomial.factors if is_expandable(f))
+        for monomial in polynomial
+    )
+
+
+@facts.bottom_up
+def _terms_of(tensor: Tensor) -> int:
+    return min(most_terms(tuple(facts.monomials_in(tensor))), budgets.TRIAL_TERMS)
 
 
 def _may_vanish(tensor: Tensor) -> bool:
