@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from oracles import assert_close, define, slope
 
+from combdiff.simplify import budgets
+
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:40").split(":")))
 DATA = "x: real[D], X: real[N, D], y: real[N]"
 ENTROPY = "-sum(n: y[n] * log(p[n]) + (1 - y[n]) * log(1 - p[n]))"
@@ -136,3 +138,16 @@ def test_a_chain_of_quotients_still_reads_as_backpropagation(step):
         return len(str(define(f"def f(x: real[N]) = let h0 = x; {lets} h{depth} @ x").grad("x")))
 
     assert printed_length(8) < 160 * 8 and printed_length(16) < 160 * 16
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [("1 / (1 + x) - 1 / (2 + x)", "1 / (2 + 3 * x + x^2)"), ("sin(2 * x)", "2 * sin(x) * cos(x)")],
+)
+def test_equals_gives_up_beyond_its_budget_of_cleared_terms(left, right, monkeypatch):
+    def is_proved():
+        return define(f"def f(x: real) = {left}").equals(define(f"def f(x: real) = {right}"))
+
+    assert is_proved()
+    monkeypatch.setattr(budgets, "CLEARED_TERMS", 1)
+    assert not is_proved()

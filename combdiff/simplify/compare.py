@@ -62,9 +62,9 @@ def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
     with EGraph() as egraph:
         terms = tuple(part for m in terms for part in _split_unequal(over_both_halves(m, egraph)))
     cleared = _without_denominators(terms)
-    if to_term(cleared) is not array.body:
+    if (body := to_term(cleared)) is not array.body:
         is_short = most_terms(cleared) <= budgets.CLEARED_TERMS
-        return is_short and _vanishes(context, Array(array.axes, to_term(cleared)), rounds - 1)
+        return is_short and _vanishes(context, Array(array.axes, body), rounds - 1)
     if sum(map(_terms_in_exponentials, terms)) > budgets.CLEARED_TERMS:
         return False
     if (rewritten := _in_exponentials(array)) is not array.body:

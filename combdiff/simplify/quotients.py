@@ -43,7 +43,7 @@ class Quotients:
         self._algebra = algebra
         self._named: dict[Tensor, list[Named]] = {}
         self._depth = 0
-        self.shared: set[Tensor] = set()
+        self.shared: set[Tensor] = set()  # factors of arrays that have several readers
 
     def remember(self, named: Named) -> None:
         """From now on, the factors of a `let` that is a quotient are written with its name."""
@@ -65,7 +65,7 @@ class Quotients:
     def _merged(self, body: Polynomial) -> Polynomial:
         body = merged_fractions(self._algebra, body)
         factors = [factor for monomial in body for factor in monomial.factors]
-        if len(body) > 1 and any(map(is_denominator, factors)) and most_terms(body) <= budgets.FRACTION_TERMS:
+        if len(body) > 1 and any(map(is_denominator, factors)) and _expands_briefly(body):
             expanded = self._algebra.fully_expanded(body)
             merged = merged_fractions(self._algebra, expanded)
             if len(merged) < len(expanded) and _weight(merged) < _weight(body) and _is_as_cheap(merged, body):
@@ -107,8 +107,9 @@ class Quotients:
         return _weight(terms) <= _HEAVIEST
 
     def _expanded(self, polynomial: Polynomial) -> Polynomial:
-        is_short = most_terms(polynomial) <= budgets.FRACTION_TERMS
-        return self._algebra.simplest(polynomial, expanded=True) if is_short else polynomial
+        if not _expands_briefly(polynomial):
+            return polynomial
+        return self._algebra.simplest(polynomial, expanded=True)
 
     def _opened(self, monomial: Monomial, place: int) -> Monomial:
         """Writes out a product, and then those of its own factors that may cancel in turn."""
@@ -285,6 +286,10 @@ def _has_division(monomial: Monomial) -> bool:
 @facts.bottom_up
 def _divides(tensor: Tensor) -> bool:
     return any(map(_has_division, unguarded_terms(tensor)))
+
+
+def _expands_briefly(polynomial: Polynomial) -> bool:
+    return most_terms(polynomial) <= budgets.FRACTION_TERMS
 
 
 def _is_as_cheap(expanded: Polynomial, original: Polynomial) -> bool:

@@ -40,7 +40,10 @@ def may_shorten(polynomial: Polynomial, assumed: set[Tensor]) -> bool:
 
 
 def most_terms(polynomial: Polynomial) -> int:
-    """How many terms multiplying out gives before any merge, or some larger number if that is over budget."""
+    """How many terms multiplying out gives before any merge.
+
+    Long brackets and high powers are capped, so a count beyond `TRIAL_TERMS` may be too low.
+    """
     return sum(
         prod(_terms_of(f.tensor) ** min(int(f.power), 8) for f in monomial.factors if is_expandable(f))
         for monomial in polynomial
