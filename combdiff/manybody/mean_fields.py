@@ -6,7 +6,7 @@ import numpy as np
 from opt_einsum import contract
 
 from combdiff.errors import CombdiffError, optional
-from combdiff.manybody.hamiltonians import Integrals, Orbitals
+from combdiff.manybody.orbitals import Integrals, Orbitals
 
 
 def integrals_of(mean_field: Any) -> Integrals:

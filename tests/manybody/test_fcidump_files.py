@@ -1,9 +1,9 @@
-"""FCIDUMP files in the layouts of PySCF, Molpro and Psi4."""
+"""FCIDUMP files in the layouts of PySCF, Molpro, Psi4 and Qiskit."""
 
 import numpy as np
 import pytest
 
-from combdiff import CombdiffError
+from combdiff import CombdiffError, CombdiffWarning
 from combdiff.manybody import Hamiltonian, coupled_cluster
 
 pytest.importorskip("pyscf")
@@ -104,6 +104,45 @@ def test_psi4_unrestricted_with_orbital_energies(cation, load):
     assert_same(load(text + line(cation.energy_nuc())), cation)
 
 
+def test_qiskit_unrestricted_with_a_wrong_spin(cation, load):
+    spins = list(zip(cation.mo_coeff, (range(1, 8), range(8, 15))))
+    text = "&FCI NORB=7,NELEC=9,MS2=0,\n&END\n"
+    for (first, rows), (second, columns) in ((spins[0],) * 2, spins, (spins[1],) * 2):
+        text += two_body(cation, first, second, (rows, columns))
+    text += "".join(one_body(cation, *spin) for spin in spins)
+    assert_same(load(text + line(cation.energy_nuc())), cation)
+
+
+def test_occ_and_closed_name_the_determinant_if_they_add_up(water, load):
+    orbitals = water.mo_coeff[:, BY_SYMMETRY]
+    body = two_body(water, orbitals, orbitals) + one_body(water, orbitals) + line(water.energy_nuc())
+
+    def energy(entries, **options):
+        return load(f"&FCI NORB=7,NELEC=10,ORBSYM=4*1,2,3,3,{entries} /\n{body}", **options).reference_energy
+
+    excited = energy("MS2=0", occupied=([0, 1, 2, 3, 5],) * 2)
+    assert energy("MS2=0,OCC=4,0,1,CLOSED=4,0,1") == excited > water.e_tot + 0.1
+    triplet = energy("MS2=2", occupied=([0, 1, 2, 4, 5, 6], [0, 1, 4, 5]))
+    assert energy("MS2=2,OCC=3,1,2,CLOSED=2,1,1") == triplet > energy("MS2=2")
+    assert energy("MS2=0,OCC=5,0,1,CLOSED=5,0,1") == pytest.approx(water.e_tot)
+
+
+def test_orbital_energies_name_the_determinant(load):
+    text = TINY.replace("0.7 0", "-1.3 2 2 0 0\n-0.6 1 0 0 0\n0.3 2 0 0 0\n0.7 0")
+    assert load(text).reference_energy == pytest.approx(-1.1)
+
+
+def test_a_file_without_a_constant_is_read_only_if_it_is_whole(water, load):
+    header, orbitals = "&FCI NORB=7,NELEC=10 /\n", water.mo_coeff
+    one, two = one_body(water, orbitals), two_body(water, orbitals, orbitals)
+    for body in (two + one, one + two, two + one + "".join(map(line, water.mo_energy, range(1, 8)))):
+        with pytest.warns(CombdiffWarning, match="taken to be zero"):
+            assert load(header + body).reference_energy == pytest.approx(water.e_tot - water.energy_nuc())
+        for lost in (5, len(line(0)), 6 * len(line(0)), len(body) - 10 * len(line(0)), len(body)):
+            with pytest.raises(CombdiffError, match="cut off|four orbital numbers"):
+                load(header + body[:-lost])
+
+
 def test_fortran_drops_the_letter_of_a_long_exponent(load):
     assert load(TINY.replace("0.7", "0.7-100")).reference_energy == pytest.approx(-1.8)
 
@@ -120,7 +159,10 @@ def test_fortran_drops_the_letter_of_a_long_exponent(load):
         ("MS2=0", "TREL=.TRUE.", "relativistic", 1),
         ("MS2=0", "IUHF=1", "sections", 4),
         ("MS2=0", "UHF=.TRUE.", "do not mix", 3),
-        ("0.6", "(0.6,0.0)", "one real number", 2),
+        ("0.6", "(0.6,0.0", "one real number", 2),
+        ("0.6", "0.6 1", "one real number", 2),
+        ("0.6", "(0.6,0.1)", "by Hermiticity", 2),
+        ("0.7", "(0.7,0.1)", "must be real", 5),
         ("0.6", "nan", "one real number", 2),
         ("0.6", "1e999", "too large", 2),
         ("2 1 2 1", "3 1 2 1", "no orbital 3", 3),
