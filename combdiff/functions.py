@@ -115,6 +115,9 @@ class Function:
 
     def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
         names = self.parameters
+        if self._options.picks_arguments and len(args) == 1 and isinstance(args[0], Mapping):
+            args, named = (), {**args[0], **named}
+        named = self._picked(named)
         if not named and len(args) == len(names):
             return tuple(args), {}
         usage = f"`{self.name}` takes ({', '.join(names)})"
@@ -133,6 +136,18 @@ class Function:
         if missing := [f"`{name}`" for name in names if name not in values]:
             raise CombdiffError(f"{usage}, but lacks {', '.join(missing)}")
         return tuple(values[name] for name in names), sizes
+
+    def _picked(self, named: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that concern this function, if it takes more. Another value for a bound one does."""
+        if not self._options.picks_arguments:
+            return named
+        wanted = {p.name for p in self._definition.parameters}
+        return {
+            name: value
+            for name, value in named.items()
+            if name in wanted or (name in self._domain_names and isinstance(value, int | np.integer))
+            if name not in self._bound or value is not self._bound[name]
+        }
 
     @cached_property
     def _domain_names(self) -> dict[str, Domain]:
@@ -197,7 +212,7 @@ class Function:
         Arrays are not copied, and must not change while the result is in use.
         """
         definition, bound, sizes = self._definition, dict(self._bound), dict(self._options.sizes)
-        for name, value in values.items():
+        for name, value in self._picked(values).items():
             if name not in self.parameters and name in self._domain_names:
                 sizes[name] = value
                 continue

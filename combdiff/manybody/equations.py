@@ -17,6 +17,7 @@ from combdiff.manybody import notation
 from combdiff.manybody.diagrams import Vertex
 from combdiff.manybody.spaces import Block, Space
 from combdiff.manybody.terms import Label, Term, axis_labels, equivalent_axes
+from combdiff.runtime.runner import Options
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +58,8 @@ def function_of(name: str, equations: Equation | Sequence[Equation], tensors: It
     )
     letters = tuple(("", -1, space.name, letter) for space in first.spaces for letter in space.indices)
     parameters = tuple(builder.variables.values())
-    return Function(Definition(unused_name(name, builder.variables), parameters, result, letters=letters))
+    definition = Definition(unused_name(name, builder.variables), parameters, result, letters=letters)
+    return Function(definition, options=Options(picks_arguments=True))
 
 
 class _Builder:

@@ -29,6 +29,8 @@ class Options:
     memory_limit: int | None = None
     # Sizes that no argument tells, by domain name.
     sizes: Mapping[str, int] = field(default_factory=dict)
+    # Whether it picks its arguments out of a dictionary that holds more, as the theories' functions do.
+    picks_arguments: bool = False
 
 
 def as_array(parameter: t.Variable, value: Any) -> Any:

@@ -30,6 +30,7 @@ def packed(definition: Definition, bound: Mapping[str, Any], options: Options) -
         "checks": options.checks,
         "memory_limit": options.memory_limit,
         "sizes": dict(options.sizes),
+        "picks_arguments": options.picks_arguments,
     }
 
 
@@ -41,4 +42,5 @@ def unpacked(state: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], Opti
         origin = Origin(operator, variables, of, origin)
     (definition,) = read_program(state["text"], "<pickle>").values()
     options = Options(checks=state["checks"], memory_limit=state["memory_limit"], sizes=state["sizes"])
+    options = replace(options, picks_arguments=state.get("picks_arguments", False))
     return replace(definition, name=state["name"], origin=origin), state["bound"], options

@@ -1,5 +1,6 @@
 """How equations print and draw, and how the algebra refuses mistakes."""
 
+import pickle
 from xml.etree import ElementTree
 
 import numpy as np
@@ -77,6 +78,20 @@ def test_one_function_of_several_equations(algebra):
     assert (energy, doubled.tolist()) == (11, [[6], [8]])
     with pytest.raises(cd.CombdiffError, match="of this algebra"):
         algebra.function("other", coupled_cluster(1).equations[0])
+
+
+def test_a_function_picks_its_tensors_out_of_a_dictionary(algebra):
+    energy = (algebra.operator("x", "ov") * algebra.operator("y", "vo")).expectation().function
+    tensors = {"x": np.array([[1.0, 2.0]]), "y": np.array([[3.0], [4.0]]), "v": np.ones(3), "z": None}
+    assert energy(tensors) == energy(**tensors) == energy.bind(**tensors)() == 11
+    assert energy(tensors, y=[[1.0], [1.0]]) == 3
+    assert pickle.loads(pickle.dumps(energy.grad("y")))(tensors).tolist() == [[1], [2]]
+    bound = energy.bind(x=tensors["x"])
+    assert bound(tensors) == 11
+    with pytest.raises(cd.CombdiffError, match="but not `x`"):
+        bound(tensors, x=np.zeros((1, 2)))
+    with pytest.raises(cd.CombdiffError, match="lacks `y`"):
+        energy(x=tensors["x"], Y=tensors["y"])
 
 
 def test_a_drawing_has_a_vertex_for_each_tensor_and_a_line_for_each_index():
