@@ -116,7 +116,7 @@ class Function:
     def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
         names = self.parameters
         if self._options.picks_arguments and len(args) == 1 and isinstance(args[0], Mapping):
-            args, named = (), {**args[0], **named}
+            named, args = {**args[0], **named}, ()
         named = self._picked(named)
         if not named and len(args) == len(names):
             return tuple(args), {}
