@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib import import_module
+from numbers import Integral
 from typing import Any
 
 
@@ -58,3 +59,10 @@ def optional(module: str, extra: str) -> Any:
             f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
             f"install it with `pip install 'combdiff[{extra}]'`"
         ) from None
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """The argument `name` as an int, or an error."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise CombdiffError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

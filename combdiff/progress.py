@@ -1,7 +1,11 @@
 """Progress reports on standard error, for runs that turn out to be long."""
 
 import sys
+from collections.abc import Collection, Iterator
 from time import monotonic
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Progress:
@@ -15,3 +19,9 @@ class Progress:
         if monotonic() >= self._due:
             print(f"{self.task}: {state}", file=sys.stderr, flush=True)
             self._due = monotonic() + self.interval
+
+    def over(self, items: Collection[T], unit: str) -> Iterator[T]:
+        """Yields the items, and reports how many are done."""
+        for done, item in enumerate(items, 1):
+            yield item
+            self(f"{done} of {len(items)} {unit}")

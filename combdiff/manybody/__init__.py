@@ -1,13 +1,13 @@
 """Second quantisation: Wick's theorem by diagrams, and coupled cluster and EOM theories at any rank."""
 
-from combdiff.manybody.clusters import coupled_cluster
+from combdiff.manybody.amplitudes import solve
 from combdiff.manybody.equations import Equation
 from combdiff.manybody.hamiltonians import Hamiltonian
 from combdiff.manybody.operators import Algebra, Operator, bch, commutator
 from combdiff.manybody.solvers import ConvergenceError
 from combdiff.manybody.spaces import Space
 from combdiff.manybody.states import State
-from combdiff.manybody.theories import Theory
+from combdiff.manybody.theories import Theory, coupled_cluster
 
 __all__ = [
     "Algebra",
@@ -21,4 +21,5 @@ __all__ = [
     "bch",
     "commutator",
     "coupled_cluster",
+    "solve",
 ]

@@ -5,28 +5,34 @@ takes out a pair a† a, in that order, and leaves a delta. Read so, its value d
 vertex's equivalent legs a line takes nor on the order of even vertices, so signs need no indices.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations, groupby, permutations, product
+from math import comb, prod
 from typing import Any, Literal, NamedTuple
 
-from combdiff.manybody.spaces import Block, Shape
+from combdiff.manybody.spaces import OperatorBlock, Shape, adjoint_shape
 
-Role = Literal["operator", "density", "bra", "ket"]
+Role = Literal["operator", "density", "bra", "ket", "ladder"]
 # The vertex whose creators it takes, the vertex whose annihilators it takes, the space, and how many run so.
 Line = tuple[int, int, int, int]
 
 
 class Vertex(NamedTuple):
-    """One block of a tensor, with its operators. Vertices stand in a diagram in the order of these fields."""
+    """One block of a tensor with its operators, or a lone ladder operator whose `name` is its index.
+
+    Vertices stand in a diagram in the order of these fields. `hermiticity` is 1 for a block of a Hermitian
+    operator, and -1 for one of an anti-Hermitian operator.
+    """
 
     position: int
     name: str
     is_adjoint: bool
     role: Role
     symbol: str
-    block: Block
+    block: OperatorBlock
     shape: Shape
     is_odd: bool
+    hermiticity: int = 0
 
     @property
     def is_transposed(self) -> bool:
@@ -34,12 +40,22 @@ class Vertex(NamedTuple):
         return self.is_adjoint or self.role == "density"
 
     @property
-    def stored(self) -> Block:
+    def stored(self) -> OperatorBlock:
         return self.block.adjoint() if self.is_transposed else self.block
 
+    @property
+    def own_adjoint_sign(self) -> int:
+        """1 if it is its own adjoint, -1 if it is minus that, and otherwise 0."""
+        return 1 if self.role == "density" else self.hermiticity * (self.shape == adjoint_shape(self.shape))
+
     def adjoint(self) -> "Vertex":
-        shape = tuple(self.shape[kind ^ 1] for kind in range(len(self.shape)))
-        return self._replace(is_adjoint=not self.is_adjoint, block=self.block.adjoint(), shape=shape)
+        """The adjoint, but for a negative `own_adjoint_sign`."""
+        if self.own_adjoint_sign:
+            return self
+        is_adjoint = not self.is_adjoint and self.role != "ladder"
+        return self._replace(
+            is_adjoint=is_adjoint, block=self.block.adjoint(), shape=adjoint_shape(self.shape)
+        )
 
 
 class Diagram(NamedTuple):
@@ -87,3 +103,37 @@ def canonical(vertices: Sequence[Vertex], lines: Sequence[Line]) -> tuple[Diagra
             return Diagram(), 0
     least = min(signs)
     return Diagram(tuple([vertices[old] for old in order]), least), signs[least]
+
+
+def reflected(diagram: Diagram, places: Collection[int]) -> tuple[Diagram, int]:
+    """`canonical` with the adjoint in place of a part that no line joins to the rest."""
+    part = [diagram.vertices[place] for place in places]
+    sign = prod(vertex.own_adjoint_sign or 1 for vertex in part) * (-1) ** comb(
+        sum(x.is_odd for x in part), 2
+    )
+    vertices = [x.adjoint() if place in places else x for place, x in enumerate(diagram.vertices)]
+    lines = [(a, c, s, n) if c in places else (c, a, s, n) for c, a, s, n in diagram.lines]
+    image, reordering = canonical(vertices, lines)
+    return image, sign * reordering
+
+
+def least_real_form(diagram: Diagram) -> tuple[Diagram, int]:
+    """`canonical` for real tensors, where a closed part that has an (anti-)Hermitian vertex equals its adjoint."""
+    parts = [{place} for place in range(len(diagram.vertices))]
+    for creator, annihilator, _, _ in diagram.lines:
+        for place in (joined := parts[creator] | parts[annihilator]):
+            parts[place] = joined
+    legs = diagram.open_legs()
+    closed = {
+        frozenset(part)
+        for part in parts
+        if any(diagram.vertices[place].hermiticity for place in part)
+        if all(diagram.vertices[n].role in ("operator", "density") and not any(legs[n]) for n in part)
+    }
+    signs = {diagram: 1}
+    for choice in product(*([frozenset[int](), part] for part in closed)) if closed else ():
+        image, sign = reflected(diagram, frozenset[int]().union(*choice))
+        if signs.setdefault(image, sign) != sign:
+            return Diagram(), 0
+    least = min(signs, key=lambda image: (sum(x.is_adjoint for x in image.vertices), image))
+    return least, signs[least]

@@ -11,31 +11,28 @@ from html import escape
 from itertools import permutations, zip_longest
 from math import copysign, degrees
 from statistics import fmean
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from combdiff.manybody import notation
-from combdiff.manybody.spaces import Space, reaches_right
-
-if TYPE_CHECKING:
-    from combdiff.manybody.terms import Factor, Label, Term
+from combdiff.manybody.labelling import LabelledDiagram, TensorFactor
+from combdiff.manybody.spaces import Label, Space, letters, reaches_right
 
 _STEP, _GAP, _ROW, _MARGIN, _OPEN = 80, 100, 120, 70, 65
 _LETTER_WIDTH = 8
 
 
 class _End(NamedTuple):
-    """Points are complex numbers, with the imaginary axis downwards."""
+    """Where a line meets a vertex. Points are complex numbers, with the imaginary axis downwards."""
 
     point: complex
     is_creator: bool
 
 
-def svg(term: Term) -> str:
-    caption, rows = notation.term_text(term).removeprefix("+ "), _rows(term)
+def svg(term: LabelledDiagram, caption: str) -> str:
+    rows = _rows(term)
     spans = [sum(_span(factor) + _GAP for factor in row) - _GAP for row in rows]
     drawn = max(spans, default=0) + 2 * _STEP * len(term.deltas)
     width, height = 2 * _MARGIN + max(_LETTER_WIDTH * len(caption), drawn), _ROW * (len(rows) + 1) + 10
-    placed: list[tuple[Factor, complex]] = []
+    placed: list[tuple[TensorFactor, complex]] = []
     for number, (row, span) in enumerate(zip(rows, spans), 1):
         point = complex((width - span) / 2, _ROW * number - 20)
         for factor in row:
@@ -45,18 +42,20 @@ def svg(term: Term) -> str:
     ends = _ends(placed, width / 2)
     leads = {a.point: (b.point - a.point).real for pair in ends.values() for a, b in permutations(pair, 2)}
     for label, found in ends.items():
-        space, (point, is_creator) = term.spaces[label.space], found[0]
-        if len(found) == 1:
+        space = term.spaces[label.space]
+        for point, is_creator in found if label in term.free else found[:1]:
             is_up = is_creator == (space.kind != "occupied")
-            # It leans away from the other line of its point.
+            # An open line leans away from the other line of its point.
             lean = copysign(30, -leads.get(point, 0) or is_creator - 0.5)
-            found.append(_End(point + complex(lean, -_OPEN if is_up else _OPEN), False))
-        start, end = found if is_creator else found[::-1]
-        shapes += _line(start.point, end.point, space.index(label.number), space)
+            other = (
+                point + complex(lean, -_OPEN if is_up else _OPEN) if label in term.free else found[1].point
+            )
+            start, end = (point, other) if is_creator else (other, point)
+            shapes += _line(start, end, space.index(label.number), space)
     for number, pair in enumerate(term.deltas):
         space, top = term.spaces[pair[0].space], complex(_MARGIN + _STEP * number, 20 + 20 * number)
         first, last = (top, top + 1j * _OPEN)[:: 1 if space.kind == "occupied" else -1]
-        shapes += _line(first, last, "=".join(notation.letters(pair, term.spaces)), space)
+        shapes += _line(first, last, "=".join(letters(pair, term.spaces)), space)
     shapes.append(_text(complex(width / 2, height - 20), caption))
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
@@ -65,8 +64,8 @@ def svg(term: Term) -> str:
     )
 
 
-def _rows(term: Term) -> list[list[Factor]]:
-    """From the top: de-excitations, each other operator by itself, excitations, and densities."""
+def _rows(term: LabelledDiagram) -> list[list[TensorFactor]]:
+    """The factors in rows from the top: de-excitations, each other operator by itself, excitations, and densities."""
     rows = defaultdict(list)
     for place, factor in enumerate(term.factors):
         kinds = factor.vertex.block.kinds
@@ -77,8 +76,8 @@ def _rows(term: Term) -> list[list[Factor]]:
     return [rows[key] for key in sorted(rows)]
 
 
-def _ends(placed: list[tuple[Factor, complex]], centre: float) -> dict[Label, list[_End]]:
-    """A vertex's points are ordered by where their lines lead, so that few lines cross."""
+def _ends(placed: list[tuple[TensorFactor, complex]], centre: float) -> dict[Label, list[_End]]:
+    """The ends of each line. A vertex's points are ordered by where they lead, so that few lines cross."""
     ends = defaultdict(list)
     for factor, point in placed:
         split, middle = len(factor.vertex.stored.creators), point.real + _span(factor) / 2
@@ -93,12 +92,12 @@ def _ends(placed: list[tuple[Factor, complex]], centre: float) -> dict[Label, li
     return ends
 
 
-def _span(factor: Factor) -> int:
+def _span(factor: TensorFactor) -> int:
     return _STEP * (max(1, *map(len, factor.vertex.block)) - 1)
 
 
-def _vertex(factor: Factor, term: Term, point: complex) -> list[str]:
-    span, symbol = _span(factor), notation.factor_symbol(factor, term.complex)
+def _vertex(factor: TensorFactor, term: LabelledDiagram, point: complex) -> list[str]:
+    span, symbol = _span(factor), factor.vertex.symbol + "*" * (term.complex and factor.vertex.is_adjoint)
     return [
         f'<path class="vertex" d="M{_at(point - 12)}h{span + 24}" stroke="black" stroke-width="2.5"/>',
         *(f'<circle cx="{point.real + x:g}" cy="{point.imag:g}" r="4"/>' for x in range(0, span + 1, _STEP)),
@@ -107,7 +106,7 @@ def _vertex(factor: Factor, term: Term, point: complex) -> list[str]:
 
 
 def _line(start: complex, end: complex, letter: str, space: Space) -> list[str]:
-    """It curves to its right, so that two lines between the same points make a loop."""
+    """An arrow with its letter. It curves to its right, so that two lines between the same points make a loop."""
     right = 1j * (end - start) / abs(end - start)
     bulge = abs(end - start) / 12 * right
     # Half way along a long line there may be another vertex.

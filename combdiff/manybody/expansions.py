@@ -6,13 +6,13 @@ An expansion knows at once which shapes it can have. Asked for one, it derives o
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from fractions import Fraction
-from itertools import product
+from itertools import chain, product
 from math import comb, factorial, prod
 from operator import add, sub
 from typing import TypeAlias
 
-from combdiff.manybody.diagrams import Diagram, Vertex, canonical
-from combdiff.manybody.spaces import Shape, is_odd
+from combdiff.manybody.diagrams import Diagram, Vertex, canonical, reflected
+from combdiff.manybody.spaces import Label, Shape, adjoint_shape, is_odd
 from combdiff.manybody.wick import Wick
 from combdiff.progress import Progress
 
@@ -20,8 +20,10 @@ Diagrams: TypeAlias = Mapping[Diagram, Fraction]
 
 
 class Expansion:
-    def __init__(self, shapes: Collection[Shape]) -> None:
-        self.shapes = shapes
+    """An operator's diagrams by the shape of their open legs. `named` has the indices of its ladder operators."""
+
+    def __init__(self, shapes: Collection[Shape], *named: Sequence[Label]) -> None:
+        self.shapes, self.named = shapes, tuple(dict.fromkeys(chain(*named)))
         self._derived: dict[Shape, Diagrams] = {}
         self._adjoint: Expansion | None = None
 
@@ -32,7 +34,9 @@ class Expansion:
         return self._derived[shape]
 
     def adjoint(self) -> "Expansion":
-        self._adjoint = self._adjoint or self._reflect()
+        if self._adjoint is None:
+            self._adjoint = self._reflect()
+            self._adjoint.named = self.named
         return self._adjoint
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
@@ -42,22 +46,25 @@ class Expansion:
         raise NotImplementedError
 
 
-class Single(Expansion):
-    """One block, with the 1/n! of each n equivalent legs. Without a vertex it is the identity."""
+class NormalProduct(Expansion):
+    """Vertices with no line between them, each with the 1/n! of its n equivalent legs. None make the identity."""
 
-    def __init__(self, shape: Shape, vertex: Vertex | None = None) -> None:
-        super().__init__([shape])
-        self.vertex = vertex
+    def __init__(self, shape: Shape, *vertices: Vertex, named: Sequence[Label] = ()) -> None:
+        super().__init__([shape], named)
+        self.vertices = vertices
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
-        return {Diagram((self.vertex,) if self.vertex else ()): Fraction(1, prod(map(factorial, shape)))}
+        diagram, sign = canonical(self.vertices, ())
+        return {diagram: Fraction(sign, prod(factorial(n) for vertex in self.vertices for n in vertex.shape))}
 
     def _reflect(self) -> Expansion:
-        vertex = self.vertex and self.vertex.adjoint()
-        return Single(vertex.shape, vertex) if vertex else self
+        image, sign = reflected(Diagram(self.vertices), range(len(self.vertices)))
+        return Combination([(Fraction(sign), NormalProduct(adjoint_shape(*self.shapes), *image.vertices))])
 
 
 class Combination(Expansion):
+    """A sum of expansions, each with a coefficient."""
+
     def __init__(self, parts: Sequence[tuple[Fraction, Expansion]]) -> None:
         # Flat, so that a long chain of additions does not nest.
         scales: dict[Expansion, Fraction] = defaultdict(Fraction)
@@ -65,7 +72,10 @@ class Combination(Expansion):
             for inner, piece in part.parts if isinstance(part, Combination) else [(Fraction(1), part)]:
                 scales[piece] += outer * inner
         self.parts: list[tuple[Fraction, Expansion]] = [(scale, x) for x, scale in scales.items() if scale]
-        super().__init__(dict.fromkeys(shape for _, part in self.parts for shape in part.shapes))
+        super().__init__(
+            dict.fromkeys(shape for _, part in self.parts for shape in part.shapes),
+            *(x.named for _, x in parts),
+        )
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
         total: dict[Diagram, Fraction] = defaultdict(Fraction)
@@ -78,18 +88,18 @@ class Combination(Expansion):
         return Combination([(scale, part.adjoint()) for scale, part in self.parts])
 
 
-class Selection(Expansion):
+class SelectedShapes(Expansion):
+    """The blocks of an expansion that `keep` accepts."""
+
     def __init__(self, whole: Expansion, keep: Callable[[Shape], bool]) -> None:
-        super().__init__(dict.fromkeys(filter(keep, whole.shapes)))
+        super().__init__(dict.fromkeys(filter(keep, whole.shapes)), whole.named)
         self.whole = whole
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
         return self.whole.diagrams(shape, progress)
 
     def _reflect(self) -> Expansion:
-        return Selection(
-            self.whole.adjoint(), lambda x: tuple(x[k ^ 1] for k in range(len(x))) in self.shapes
-        )
+        return SelectedShapes(self.whole.adjoint(), lambda shape: adjoint_shape(shape) in self.shapes)
 
 
 class Variation(Expansion):
@@ -102,7 +112,7 @@ class Variation(Expansion):
         self.whole, self.directions = whole, directions
         (self.lost,) = {tuple(map(sub, old.shape, new.shape)) for old, new in directions.items()}
         shapes = (tuple(map(sub, shape, self.lost)) for shape in whole.shapes)
-        super().__init__(dict.fromkeys(shape for shape in shapes if min(shape) >= 0))
+        super().__init__(dict.fromkeys(shape for shape in shapes if min(shape) >= 0), whole.named)
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
         total: dict[Diagram, Fraction] = defaultdict(Fraction)
@@ -117,12 +127,13 @@ class Variation(Expansion):
 
 
 class Product(Expansion):
-    """With `in_commutator`, it leaves out the uncontracted terms that the reverse product would cancel."""
+    """The product by Wick's theorem. `in_commutator` leaves out the terms that the reverse product cancels."""
 
     def __init__(self, wick: Wick, left: Expansion, right: Expansion, in_commutator: bool = False) -> None:
         self.wick, self.left, self.right, self.in_commutator = wick, left, right, in_commutator
         self._sources: dict[Shape, list[tuple[Shape, Shape, tuple[int, ...]]]] = {}
-        for first, second in product(left.shapes, right.shapes):
+        lefts = Progress("multiplying operators").over(left.shapes, "blocks")
+        for first, second in ((first, second) for first in lefts for second in right.shapes):
             cancels = in_commutator and not (is_odd(first, wick.spaces) and is_odd(second, wick.spaces))
             for pairs in wick.possible_pairs(first, second):
                 if any(pairs) or not cancels:
@@ -130,7 +141,7 @@ class Product(Expansion):
                         [a + b - pairs[kind // 2] for kind, (a, b) in enumerate(zip(first, second))]
                     )
                     self._sources.setdefault(shape, []).append((first, second, pairs))
-        super().__init__(self._sources)
+        super().__init__(self._sources, left.named, right.named)
 
     def _derive(self, shape: Shape, progress: Progress) -> Diagrams:
         total: dict[Diagram, Fraction] = defaultdict(Fraction)
@@ -139,7 +150,7 @@ class Product(Expansion):
             for (left, a), (right, b) in product(lefts.items(), rights.items()):
                 for diagram, weight in self.wick.contract(left, right, pairs):
                     total[diagram] += a * b * weight
-            progress(f"{len(total)} diagrams with {sum(shape)} open legs")
+                progress(f"{len(total)} diagrams with {sum(shape)} open legs")
         return total
 
     def _reflect(self) -> Expansion:

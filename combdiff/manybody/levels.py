@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
-from combdiff.errors import CombdiffError
-from combdiff.manybody.operators import whole_number
+from combdiff.errors import CombdiffError, whole_number
 
 T = TypeVar("T")
 
 
 class ByLevel(Mapping[int, T]):
-    """Each value is made when it is first read."""
+    """A mapping from levels, whose values are each made when first read."""
 
     def __init__(self, levels: Sequence[int], make: Callable[[int], T]) -> None:
         self._levels, self._make = levels, make

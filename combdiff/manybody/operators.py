@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
 from functools import reduce
 from itertools import combinations, combinations_with_replacement, product
 from math import factorial, isfinite
-from numbers import Integral, Rational
+from numbers import Rational
 from typing import Any
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, whole_number
 from combdiff.functions import Function
-from combdiff.manybody.diagrams import Role, Vertex
-from combdiff.manybody.equations import Equation, function_of
-from combdiff.manybody.expansions import Combination, Expansion, Product, Selection, Single
-from combdiff.manybody.spaces import Block, Shape, Space, block_of, is_odd, parse_block, reaches_right
-from combdiff.manybody.terms import term_of
+from combdiff.manybody.diagrams import Diagram, Role, Vertex, least_real_form
+from combdiff.manybody.equations import DiagramTerm, Equation, NormalOrderedForm, function_of
+from combdiff.manybody.expansions import Combination, Expansion, NormalProduct, Product, SelectedShapes
+from combdiff.manybody.labelling import Axes
+from combdiff.manybody.spaces import (
+    OperatorBlock,
+    Shape,
+    Space,
+    adjoint_shape,
+    block_of,
+    is_odd,
+    parse_block,
+    parse_index,
+    reaches_right,
+)
 from combdiff.manybody.wick import Wick
 from combdiff.progress import Progress
 
@@ -48,13 +60,18 @@ class Algebra:
             for side in (creators, annihilators)
         )
         choices = product(*(combinations_with_replacement(side, rank) for side in sides))
-        return [Block(*choice).spelled(self.spaces) for choice in choices]
+        return [OperatorBlock(*choice).spelled(self.spaces) for choice in choices]
 
-    def operator(self, name: str, *blocks: str) -> Operator:
+    def operator(
+        self, name: str, *blocks: str, hermitian: bool = False, antihermitian: bool = False
+    ) -> Operator:
         """The sum of these blocks, such as 1/4 Σ t[a,b,i,j] {a† b† j i} for "vvoo".
 
-        The tensor of a lone block is called `name`. With several, each is called like `name_vvoo`.
+        The tensor of a lone block is called `name`. With several, each is called like `name_vvoo`. A `hermitian`
+        or `antihermitian` operator also has the adjoint of each block, and the two share the first one's tensor.
         """
+        if hermitian and antihermitian:
+            raise CombdiffError(f"`{name}` cannot be both Hermitian and anti-Hermitian")
         if not isinstance(name, str) or not name.isidentifier():
             raise CombdiffError(f"the name of an operator must be an identifier, not {name!r}")
         is_density = name.partition("_")[0].rstrip("0123456789") in ("gamma", "eta", "lambda")
@@ -65,14 +82,55 @@ class Algebra:
             raise CombdiffError(
                 f"`{name}` needs at least one block, and each only once in any order of its spaces"
             )
-        parts = []
+        hermiticity, parts = bool(hermitian) - bool(antihermitian), {}
         for block in parsed:
             own = name if len(parsed) == 1 else f"{name}_{block.spelled(self.spaces, '_')}"
-            vertex = self._tensors.setdefault(own, self._vertex(own, name, "operator", block))
-            if vertex.block != block:
-                raise CombdiffError(f"`{own}` is already the block {vertex.block.spelled(self.spaces)!r}")
-            parts.append((Fraction(1), Single(vertex.shape, vertex)))
-        return Operator(self, Combination(parts))
+            vertex = self._declared(
+                self._vertex(own, name, "operator", block)._replace(hermiticity=hermiticity)
+            )
+            parts[vertex] = Fraction(1), NormalProduct(vertex.shape, vertex)
+        operator = Operator(self, Combination(list(parts.values())))
+        unpaired = Combination([part for vertex, part in parts.items() if not vertex.own_adjoint_sign])
+        return operator + hermiticity * Operator(self, unpaired.adjoint()) if hermiticity else operator
+
+    def _declared(self, vertex: Vertex) -> Vertex:
+        """The vertex that holds this block's tensor: an earlier one, or else itself."""
+        for known in self._tensors.values() if vertex.hermiticity else ():
+            is_related = (known.symbol, known.hermiticity) == (vertex.symbol, vertex.hermiticity)
+            if is_related and known.shape == adjoint_shape(vertex.shape):
+                return known
+        known = self._tensors.setdefault(vertex.name, vertex)
+        if known.block != vertex.block:
+            raise CombdiffError(f"`{vertex.name}` is already the block {known.block.spelled(self.spaces)!r}")
+        if known.hermiticity != vertex.hermiticity:
+            raise CombdiffError(f"`{vertex.name}` is already declared, with another Hermiticity")
+        return known
+
+    def string(self, text: str) -> Operator:
+        """A product of creators and annihilators, such as "i+ a" or "{a+ i} j+ b". Braces normal-order a part.
+
+        Each index tells its space by its letter. It is not summed, but becomes a first axis of every result.
+        """
+        if not isinstance(text, str) or not re.fullmatch(r"(?:[^{}]|\{[^{}]*\})*", text):
+            raise CombdiffError(f'a string is like "i+ a", or "{{i+ a}}" in normal order, not {text!r}')
+        result = self._identity
+        for braced, lone in re.findall(r"\{(.*?)\}|([^\s{]+)", text, re.DOTALL):
+            vertices = [self._ladder(word) for word in (braced or lone).split()]
+            shape = tuple(sum(x.shape[kind] for x in vertices) for kind in range(2 * len(self.spaces)))
+            named = [parse_index(vertex.name, self.spaces) for vertex in vertices]
+            result *= Operator(self, NormalProduct(shape, *vertices, named=named))
+        return result
+
+    def _ladder(self, word: str) -> Vertex:
+        index = word[:-1] if word[-1] in "+†^" else word
+        block = OperatorBlock((), (parse_index(index, self.spaces).space,))
+        return self._vertex(index, index, "ladder", block if index == word else block.adjoint())._replace(
+            position=-1
+        )
+
+    @property
+    def _identity(self) -> Operator:
+        return Operator(self, NormalProduct((0, 0) * len(self.spaces)))
 
     def function(self, name: str, *equations: Equation) -> Function:
         """One Function of every tensor declared so far. It returns a tuple, and shares the equations' work."""
@@ -80,17 +138,16 @@ class Algebra:
             raise CombdiffError(f"the name of a function must be an identifier, not {name!r}")
         if not equations or not all(isinstance(x, Equation) and x.spaces is self.spaces for x in equations):
             raise CombdiffError("`function` takes a name, and then equations of this algebra")
-        used = (factor.vertex for x in equations for term in x.terms for factor in term.factors)
-        return function_of(name, equations, [*self._tensors.values(), *used])
+        return function_of(name, equations, self._tensors.values())
 
     def _between(self, bra: str, ket: str, name: str, applied: Callable[[Vertex], Expansion]) -> Equation:
         """The overlap of the bra with what `applied` makes of the ket."""
         blocks = [parse_block(block, self.spaces) for block in (bra, ket)]
         left, right = self._vertex("", "", "bra", blocks[0]).adjoint(), self._vertex("", "", "ket", blocks[1])
-        closed = Product(self._wick, Single(left.shape, left), applied(right))
-        return Operator(self, closed)._equation(name, Block((), ()), blocks)
+        closed = Product(self._wick, NormalProduct(left.shape, left), applied(right))
+        return Operator(self, closed)._equation(name, OperatorBlock((), ()), blocks)
 
-    def _vertex(self, name: str, symbol: str, role: Role, block: Block) -> Vertex:
+    def _vertex(self, name: str, symbol: str, role: Role, block: OperatorBlock) -> Vertex:
         shape = block.shape(self.spaces)
         return Vertex(len(self._tensors), name, False, role, symbol, block, shape, is_odd(shape, self.spaces))
 
@@ -103,7 +160,7 @@ class Operator:
 
     def _operand(self, other: Any) -> Expansion:
         if not isinstance(other, Operator):
-            return Combination([(_coefficient(other), Single((0, 0) * len(self.algebra.spaces)))])
+            return Combination([(_coefficient(other), self.algebra._identity._expansion)])
         if other.algebra is not self.algebra:
             raise CombdiffError("these operators belong to different algebras")
         return other._expansion
@@ -148,7 +205,7 @@ class Operator:
         return self._where({parse_block(block, spaces).shape(spaces) for block in blocks}.__contains__)
 
     def _where(self, keep: Callable[[Shape], bool]) -> Operator:
-        return Operator(self.algebra, Selection(self._expansion, keep))
+        return Operator(self.algebra, SelectedShapes(self._expansion, keep))
 
     def block(self, block: str, name: str | None = None) -> Equation:
         """The tensor of one block of the normal-ordered form, as `Algebra.operator` would take it."""
@@ -160,13 +217,22 @@ class Operator:
         rank = None if rank is None else whole_number("`rank`", rank, 0)
         shapes = sorted(self._expansion.shapes, key=lambda shape: (sum(shape), block_of(shape)))
         spaces, found = self.algebra.spaces, {}
-        for block in (block_of(shape) for shape in shapes if rank is None or sum(shape) == 2 * rank):
+        wanted = [block_of(shape) for shape in shapes if rank is None or sum(shape) == 2 * rank]
+        for block in Progress(f"deriving {name}").over(wanted, "blocks"):
             equation = self._equation(
                 f"{name}_{block.spelled(spaces, '_')}".rstrip("_"), block, [block], name
             )
             if equation.terms:
                 found[block.spelled(spaces)] = equation
         return found
+
+    def normal_ordered(self) -> NormalOrderedForm:
+        """The whole operator by Wick's theorem, as a sum of tensors times normal-ordered strings."""
+        return NormalOrderedForm(tuple(term for x in self.blocks().values() for term in x._with_strings()))
+
+    def latex(self) -> str:
+        """Math-mode LaTeX for `normal_ordered()`."""
+        return self.normal_ordered().latex()
 
     def expectation(self, name: str = "E") -> Equation:
         """The expectation value in the reference."""
@@ -179,21 +245,29 @@ class Operator:
         """
         wick = self.algebra._wick
         return self.algebra._between(
-            bra, ket, name, lambda right: Product(wick, self._expansion, Single(right.shape, right))
+            bra, ket, name, lambda right: Product(wick, self._expansion, NormalProduct(right.shape, right))
         )
 
     def _equation(
-        self, name: str, open_legs: Block, axes: list[Block], symbol: str | None = None
+        self, name: str, open_legs: OperatorBlock, axes: list[OperatorBlock], symbol: str | None = None
     ) -> Equation:
         if not isinstance(name, str) or not name.isidentifier():
             raise CombdiffError(f"the name of an equation must be an identifier, not {name!r}")
-        spaces = self.algebra.spaces
-        diagrams = self._expansion.diagrams(open_legs.shape(spaces), Progress(f"deriving {name}"))
-        ordered = sorted(diagrams, key=lambda diagram: (len(diagram.vertices), diagram))
+        algebra, progress = self.algebra, Progress(f"deriving {name}")
+        diagrams = self._expansion.diagrams(open_legs.shape(algebra.spaces), progress)
+        if not algebra.complex and any(vertex.hermiticity for vertex in algebra._tensors.values()):
+            merged: dict[Diagram, Fraction] = defaultdict(Fraction)
+            for diagram, weight in progress.over(diagrams.items(), "diagrams compared with their adjoints"):
+                least, sign = least_real_form(diagram)
+                merged[least] += sign * weight
+            diagrams = merged
+        own = Axes(self._expansion.named, tuple(axes))
+        ordered = sorted(filter(diagrams.get, diagrams), key=lambda diagram: (len(diagram.vertices), diagram))
         terms = tuple(
-            term_of(diagram, diagrams[diagram], axes, spaces, self.algebra.complex) for diagram in ordered
+            DiagramTerm.of(diagram, diagrams[diagram], own, algebra.spaces, algebra.complex)
+            for diagram in progress.over(ordered, "diagrams labelled")
         )
-        return Equation(name, symbol or name, tuple(axes), terms, spaces, self.algebra.complex)
+        return Equation(name, symbol or name, own, terms, algebra.spaces, algebra.complex)
 
     def __repr__(self) -> str:
         return f"<combdiff.manybody.Operator over {', '.join(space.name for space in self.algebra.spaces)}>"
@@ -224,9 +298,10 @@ def bch(operator: Operator, generator: Operator, order: int | None = None) -> Op
     last = None if order is None else whole_number("order", order, 0)
 
     def series() -> Iterator[Operator]:
-        nested, depth = operator, 0
+        nested, depth, progress = operator, 0, Progress("nesting commutators")
         while nested._expansion.shapes and depth != last:
             nested, depth = commutator(nested, generator), depth + 1
+            progress(f"order {depth} has {len(nested._expansion.shapes)} blocks")
             yield nested / factorial(depth)
 
     return sum(series(), operator)
@@ -261,9 +336,3 @@ def _coefficient(value: Any) -> Fraction:
         simple = Fraction(value).limit_denominator(10**6)
         return simple if float(simple) == value else Fraction(repr(float(value)))
     raise CombdiffError(f"the coefficient of an operator is a real number, not {value!r}")
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise CombdiffError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)

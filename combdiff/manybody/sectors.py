@@ -1,63 +1,85 @@
-"""Excited, ionised and attached states, from the Jacobian of a theory's amplitude equations."""
+"""Excited, ionised and attached states, from the Jacobian of the amplitude equations or from [H̄, R]."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody.diagrams import Vertex
-from combdiff.manybody.equations import Equation
+from combdiff.manybody.equations import Equation, function_of
 from combdiff.manybody.expansions import Expansion, Variation
-from combdiff.manybody.levels import ByLevel, check_level
-from combdiff.manybody.operators import Operator
+from combdiff.manybody.levels import ByLevel, as_levels, check_level
+from combdiff.manybody.operators import Operator, commutator
+from combdiff.manybody.spaces import Shape, block_of, reaches_right
 
-if TYPE_CHECKING:
-    from combdiff.manybody.theories import Theory
+# How many electrons each named sector adds.
+_ADDED = {"ee": 0, "ip": -1, "ea": 1, "dip": -2, "dea": 2}
 
-# How many more particles, and how many more holes, than pairs an EOM operator makes.
-SECTORS = {"ee": (0, 0), "ip": (0, 1), "ea": (1, 0), "dip": (0, 2), "dea": (2, 0)}
+
+class Sector(NamedTuple):
+    """How many electrons R adds, and its levels. Level 1 is the sector's first block."""
+
+    added: int
+    levels: tuple[int, ...]
+
+    @classmethod
+    def parsed(cls, name: str, levels: int | Iterable[int] | None, rank: int) -> "Sector":
+        """From a name such as "ip", which goes up to the theory's `rank`, or a highest block such as "3h2p"."""
+        word = name.lower() if isinstance(name, str) else ""
+        counts = {letter: int(n) for n, letter in re.findall("([0-9]{1,2})([hp])", word)}
+        holes, particles = counts.get("h", 0), counts.get("p", 0)
+        if word in _ADDED:
+            return cls(_ADDED[word], as_levels(rank if levels is None else levels))
+        if not holes + particles or word != "".join(f"{n}{letter}" for letter, n in counts.items()):
+            raise CombdiffError(
+                f'the sector is one of {", ".join(_ADDED)}, or its highest block as in "3h2p", not {name!r}'
+            )
+        highest = min(holes, particles) + (holes != particles)
+        return cls(particles - holes, as_levels(highest if levels is None else levels))
+
+    def particles_and_holes(self, level: int) -> tuple[int, int]:
+        pairs = level - bool(self.added)
+        return pairs + max(self.added, 0), pairs + max(-self.added, 0)
 
 
 class EquationOfMotion:
     """The eigenvalue problem σ = ω R, where σ is the change in ⟨μ|H̄|0⟩ as T moves along R.
 
     Ionisation is excitation into an orbital on which H does not act, and attachment is excitation out of one.
-    `strings` has the block of R at each level. `theory` becomes this sector's own, since R joins its algebra.
+    `strings` has the block of R at each level. `hbar` becomes this sector's own, since R joins its algebra.
     """
 
-    def __init__(self, theory: Theory, sector: str, levels: tuple[int, ...]) -> None:
-        self.levels, self._theory, self._sector = levels, theory, sector
-        particles, holes = SECTORS[sector]
-        pairs = {n: n - (sector != "ee") for n in levels}
-        self.strings = {n: "v" * (pairs[n] + particles) + "|" + "o" * (pairs[n] + holes) for n in levels}
-        sigma = self._applied_to([theory.algebra.operator(f"r{n}", self.strings[n]) for n in levels])
+    def __init__(self, hbar: Operator, sector: Sector) -> None:
+        self.levels, self._hbar, self._algebra, self._sector = sector.levels, hbar, hbar.algebra, sector
+        ranks = {n: sector.particles_and_holes(n) for n in self.levels}
+        self.strings = {n: "v" * particles + "|" + "o" * holes for n, (particles, holes) in ranks.items()}
+        sigma = self._applied_to([self._algebra.operator(f"r{n}", self.strings[n]) for n in self.levels])
         self.equations: Mapping[int, Equation] = ByLevel(
-            levels, lambda n: sigma.block(self.strings[n], f"sigma{n}")
+            self.levels, lambda n: sigma.block(self.strings[n], f"sigma{n}")
         )
 
     def _applied_to(self, excitations: list[Operator]) -> Operator:
-        theory = self._theory
-        if max(SECTORS[self._sector]) > 1:
+        tensors = self._algebra._tensors
+        if abs(self._sector.added) > 1:
             raise CombdiffError(
-                f'a Theory has the sectors "ee", "ip" and "ea"; "{self._sector}" needs `coupled_cluster`'
+                'a Theory has the sectors "ee", "ip" and "ea"; adding or removing more needs `coupled_cluster`'
             )
-        if missing := [n for n in self.levels if n not in theory.levels]:
+        if missing := [n for n in self.levels if f"t{n}" not in tensors]:
             raise CombdiffError(
                 f"the EOM of a Theory differentiates its equations in T, which has no level {missing[0]}; "
                 "add that level to the theory, or leave it out of `levels`"
             )
-        terms = (term for n in self.levels for term in theory.equations[n].terms)
+        terms = (term for n in self.levels for term in self._hbar.block("v" * n + "o" * n).terms)
         if any(x.vertex.is_adjoint and x.vertex.symbol[0] == "t" for term in terms for x in term.factors):
             raise CombdiffError("there is no EOM for a Theory whose equations have the adjoint of T")
-        tensors = theory.algebra._tensors
-        return Operator(theory.algebra, self._varied({n: tensors[f"r{n}"] for n in self.levels}))
+        return Operator(self._algebra, self._varied({n: tensors[f"r{n}"] for n in self.levels}))
 
     def _varied(self, directions: Mapping[int, Vertex]) -> Expansion:
-        tensors = self._theory.algebra._tensors
-        return Variation(self._theory.hbar._expansion, {tensors[f"t{n}"]: x for n, x in directions.items()})
+        return Variation(
+            self._hbar._expansion, {self._algebra._tensors[f"t{n}"]: x for n, x in directions.items()}
+        )
 
     def diagram_counts(self) -> list[int]:
         """The number of terms in the σ equation of each level."""
@@ -66,7 +88,8 @@ class EquationOfMotion:
     @cached_property
     def sigma(self) -> Function:
         """The matrix times a vector, as a tuple by level. The vector r1, r2, ... is its last parameters."""
-        return self._theory._function("sigma", list(self.equations.values()), *(f"r{n}" for n in self.levels))
+        tensors = (vertex for vertex in self._algebra._tensors.values() if vertex.symbol != "chi")
+        return function_of("sigma", list(self.equations.values()), tensors)
 
     def block(self, row: int, column: int, *, expanded: bool = False) -> Equation:
         """One block of the matrix, in terms of the `intermediates`, or `expanded` in f, v and t."""
@@ -75,7 +98,7 @@ class EquationOfMotion:
         return self._block(row, column, expanded)
 
     def _block(self, row: int, column: int, expanded: bool) -> Equation:
-        return self._theory.algebra._between(
+        return self._algebra._between(
             self.strings[row], self.strings[column], "H", lambda ket: self._varied({column: ket})
         )
 
@@ -86,3 +109,37 @@ class EquationOfMotion:
 
     def __repr__(self) -> str:
         return f"<combdiff.manybody.EquationOfMotion for {', '.join(self.strings.values())}>"
+
+
+class ClusterMotion(EquationOfMotion):
+    """The EOM of coupled cluster: σ is [H̄, R]|0⟩, for any sector, and for levels that T lacks too."""
+
+    def _applied_to(self, excitations: list[Operator]) -> Operator:
+        return commutator(self._hbar, sum(excitations[1:], excitations[0]))
+
+    @cached_property
+    def _connected(self) -> Operator:
+        """The part of H̄ that can contract with R. The commutator cancels the rest."""
+        spaces = self._algebra.spaces
+
+        def contracts(shape: Shape) -> bool:
+            return any(count and reaches_right(kind, spaces) for kind, count in enumerate(shape))
+
+        return self._hbar._where(contracts)
+
+    @cached_property
+    def _many_body(self) -> Operator:
+        algebra, shapes = self._algebra, self._connected._expansion.shapes
+        return algebra.operator("chi", *(block_of(shape).spelled(algebra.spaces) for shape in sorted(shapes)))
+
+    def _block(self, row: int, column: int, expanded: bool) -> Equation:
+        operator = self._connected if expanded else self._many_body
+        return operator.matrix_element(self.strings[row], self.strings[column], "H")
+
+    @cached_property
+    def intermediates(self) -> dict[str, Equation]:
+        """The many-body blocks of H̄ that the matrix is made of, by their names, such as `chi_ovov`."""
+        blocks = (self.block(row, column) for row in self.levels for column in self.levels)
+        used = {factor.vertex for block in blocks for term in block.terms for factor in term.factors}
+        ordered = sorted(used, key=lambda vertex: (sum(vertex.shape), vertex.name))
+        return {x.name: self._connected._equation(x.name, x.block, [x.block], "chi") for x in ordered}

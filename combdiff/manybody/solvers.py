@@ -1,12 +1,13 @@
 """DIIS, and Davidson's method for matrices that are not Hermitian. SciPy has no preconditioned form of either."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, whole_number
 from combdiff.progress import Progress
 
 # Eigenvalues closer than this are one level.
@@ -26,37 +27,74 @@ class ConvergenceError(CombdiffError):
         self.last = last
 
 
-def diis(
-    residual: Callable[[Any], Any],
-    step: Callable[[Any], Any],
+class Stopping(NamedTuple):
+    """When an iteration stops: at a residual of this norm, or with an error after so many steps."""
+
+    tolerance: float
+    max_iterations: int
+
+    @classmethod
+    def checked(cls, tolerance: Any, max_iterations: Any) -> "Stopping":
+        if not isinstance(tolerance, Real) or not float(tolerance) > 0:
+            raise CombdiffError(f"`tolerance` must be a positive number, not {tolerance!r}")
+        return cls(float(tolerance), whole_number("`max_iterations`", max_iterations, 1))
+
+    def failure(self, task: str, residual: float, last: Any) -> ConvergenceError:
+        return ConvergenceError(
+            f"{task} did not converge in {self.max_iterations} iterations: the residual is {residual:.1e}, "
+            f"above the tolerance of {self.tolerance:.1e}",
+            last,
+        )
+
+
+def guessed(guess: Mapping[str, Any] | None, zeros: dict[str, Any]) -> dict[str, Any]:
+    """The starting amplitudes: the user's, after checking them, and otherwise `zeros`."""
+    if guess is None:
+        return zeros
+    if not isinstance(guess, Mapping) or (guess and zeros.keys().isdisjoint(guess)):
+        raise CombdiffError(f"`guess` is a dictionary with some of {', '.join(zeros)}")
+    start = {name: np.asarray(guess.get(name, zero)) for name, zero in zeros.items()}
+    for (name, zero), array in zip(zeros.items(), start.values()):
+        if (
+            array.shape != zero.shape
+            or not np.can_cast(array.dtype, zero.dtype)
+            or not np.isfinite(array).all()
+        ):
+            raise CombdiffError(
+                f"the guess for `{name}` must be a finite {zero.dtype} array of shape {zero.shape}"
+            )
+    return {name: array + zeros[name] for name, array in start.items()}
+
+
+def amplitudes_by_diis(
+    residual: Callable[[dict[str, Any]], Any],
+    unpack: Callable[[Any], dict[str, Any]],
     start: Any,
+    gaps: Any,
     task: str,
-    tolerance: float,
-    max_iterations: int,
-) -> Any:
-    """The vector at which the norm of `residual` is below `tolerance`. `step` approximates Newton's."""
+    stopping: Stopping,
+    is_analytic: bool = True,
+) -> dict[str, Any]:
+    """The amplitudes, unpacked from a vector, at which `residual` vanishes. `gaps` approximates its Jacobian."""
     extrapolated, progress = Extrapolation(), Progress(task)
     last, vector, norm = start, start, np.inf
-    for iteration in range(max_iterations):
+    for iteration in range(stopping.max_iterations):
         with np.errstate(over="ignore", invalid="ignore"):
-            value = residual(vector)
+            value = residual(amplitudes := unpack(vector))
             norm = float(np.linalg.norm(value))
-        if norm <= tolerance:
-            return vector
+        if norm <= stopping.tolerance:
+            return amplitudes
         if not norm < 1e100:
-            raise ConvergenceError(f"{task} diverged after {iteration} iterations", last)
+            raise ConvergenceError(f"{task} diverged after {iteration} iterations", unpack(last))
         progress(f"iteration {iteration + 1}, residual {norm:.1e}")
-        last, change = vector, step(value)
-        vector = extrapolated(vector - change, change)
-    raise ConvergenceError(
-        f"{task} did not converge in {max_iterations} iterations: the residual is {norm:.1e}, "
-        f"above the tolerance of {tolerance:.1e}",
-        last,
-    )
+        last, change = vector, value / gaps
+        # Equations that have the conjugates of their unknowns are linear only in real mixtures.
+        vector = extrapolated(vector - change, change if is_analytic else change.view(float))
+    raise stopping.failure(task, norm, unpack(last))
 
 
 class Extrapolation:
-    """Pulay's: given each iterate and its error, returns the mixture of the recent ones with the least error."""
+    """Pulay's DIIS: given each iterate and its error, it returns the recent ones' mixture of least error."""
 
     def __init__(self) -> None:
         self._history: deque[tuple[Any, Any]] = deque(maxlen=_DIIS_HISTORY)
@@ -81,15 +119,14 @@ def lowest_eigenvalues(
     dtype: Any,
     roots: int,
     task: str,
-    tolerance: float,
-    max_iterations: int,
+    stopping: Stopping,
 ) -> Any:
     """The distinct eigenvalues of least real part. There are fewer than `roots` only if the matrix has no more.
 
     Every starting vector has a random part, and so a part in each symmetry. The preconditioner is positive, so
     that it draws a vector downwards, and not to whichever eigenvalue is nearest.
     """
-    size, progress = len(diagonal), Progress(task)
+    size, progress, (tolerance, max_iterations) = len(diagonal), Progress(task), stopping
     if size <= max(_DENSE_SIZE, 30 * roots):
         matrix = np.eye(size, dtype=dtype)
         for number, row in enumerate(matrix):
@@ -131,11 +168,7 @@ def lowest_eigenvalues(
                 if norm > (tolerance if number < needed else 1e-3)
             ]
         )
-    raise ConvergenceError(
-        f"{task} did not converge in {max_iterations} iterations: the residual is {worst:.1e}, "
-        f"above the tolerance of {tolerance:.1e}",
-        values[firsts[:roots]].real,
-    )
+    raise stopping.failure(task, worst, values[firsts[:roots]].real)
 
 
 def _firsts(values: Any, uncertainty: Any = 0.0) -> Any:

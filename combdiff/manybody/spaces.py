@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -42,12 +43,28 @@ class Space:
         object.__setattr__(self, "indices", letters)
 
     def index(self, number: int) -> str:
-        """The letters in turn, and then again with 1, 2, ... after them."""
+        """The name of an index: the letters in turn, and then again with 1, 2, ... after them."""
         turn, place = divmod(number, len(self.indices))
         return f"{self.indices[place]}{turn or ''}"
 
+    def number_of(self, index: str) -> int | None:
+        """The inverse of `index`, or None for an index of another space."""
+        found = re.fullmatch(f"([{self.indices}])([1-9][0-9]{{0,5}})?", index)
+        return self.indices.index(found[1]) + len(self.indices) * int(found[2] or 0) if found else None
 
-class Block(NamedTuple):
+
+class Label(NamedTuple):
+    """An index: the `number`th of its space."""
+
+    space: int
+    number: int
+
+
+def letters(labels: Iterable[Label], spaces: Sequence[Space]) -> list[str]:
+    return [spaces[label.space].index(label.number) for label in labels]
+
+
+class OperatorBlock(NamedTuple):
     """The spaces of p, q and of r, s in {p† q† s r}, by number. Its tensor has the axes [p, q, r, s]."""
 
     creators: tuple[int, ...]
@@ -61,16 +78,16 @@ class Block(NamedTuple):
     def shape(self, spaces: Sequence[Space]) -> Shape:
         return tuple(map(self.kinds.count, range(2 * len(spaces))))
 
-    def adjoint(self) -> Block:
-        return Block(self.annihilators, self.creators)
+    def adjoint(self) -> OperatorBlock:
+        return OperatorBlock(self.annihilators, self.creators)
 
     def spelled(self, spaces: Sequence[Space], bar: str = "|") -> str:
         upper, lower = ("".join(spaces[s].name for s in side) for side in self)
         return upper + bar * (len(upper) != len(lower)) + lower
 
 
-def parse_block(text: str, spaces: Sequence[Space]) -> Block:
-    """Creators, `|`, annihilators. The bar can be left out when it would stand in the middle."""
+def parse_block(text: str, spaces: Sequence[Space]) -> OperatorBlock:
+    """Reads creators, `|`, annihilators. The bar can be left out when it would stand in the middle."""
     usage = 'a block lists the spaces of its creators and then of its annihilators, as in "vvoo" or "v|oo"'
     if not isinstance(text, str) or text.count("|") > 1 or ("|" not in text and len(text) % 2):
         raise CombdiffError(f"{usage}, not {text!r}")
@@ -79,12 +96,26 @@ def parse_block(text: str, spaces: Sequence[Space]) -> Block:
         if letter not in numbers:
             raise CombdiffError(f"{letter!r} in {text!r} is none of the spaces {', '.join(numbers)}; {usage}")
     upper, lower = text.split("|") if "|" in text else (text[: len(text) // 2], text[len(text) // 2 :])
-    return Block(tuple(numbers[letter] for letter in upper), tuple(numbers[letter] for letter in lower))
+    return OperatorBlock(
+        tuple(numbers[letter] for letter in upper), tuple(numbers[letter] for letter in lower)
+    )
 
 
-def block_of(shape: Shape) -> Block:
+def parse_index(text: str, spaces: Sequence[Space]) -> Label:
+    for place, space in enumerate(spaces):
+        if (number := space.number_of(text)) is not None:
+            return Label(place, number)
+    known = " and ".join(f"{space.indices} in `{space.name}`" for space in spaces)
+    raise CombdiffError(f"{text!r} is no index; they are {known}, with or without a number after them")
+
+
+def block_of(shape: Shape) -> OperatorBlock:
     upper, lower = (tuple(s for s, n in enumerate(shape[side::2]) for _ in range(n)) for side in (0, 1))
-    return Block(upper, lower)
+    return OperatorBlock(upper, lower)
+
+
+def adjoint_shape(shape: Shape) -> Shape:
+    return tuple(shape[kind ^ 1] for kind in range(len(shape)))
 
 
 def is_odd(shape: Shape, spaces: Sequence[Space]) -> bool:

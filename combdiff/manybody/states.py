@@ -3,62 +3,47 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
 from math import factorial
-from numbers import Real
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from combdiff.errors import CombdiffError, CombdiffWarning
+from combdiff.errors import CombdiffError, CombdiffWarning, whole_number
 from combdiff.manybody.hamiltonians import Hamiltonian
-from combdiff.manybody.operators import whole_number
 from combdiff.manybody.packing import Excitations
-from combdiff.manybody.solvers import DEGENERATE, ConvergenceError, diis, lowest_eigenvalues
-
-if TYPE_CHECKING:
-    from combdiff.manybody.theories import Theory
+from combdiff.manybody.projections import ProjectedEquations
+from combdiff.manybody.sectors import Sector
+from combdiff.manybody.solvers import DEGENERATE, Stopping, amplitudes_by_diis, guessed, lowest_eigenvalues
 
 _LEAST_GAP = 0.05
 # With a larger residual, Davidson's method cannot tell levels apart.
 _LOOSEST_ROOT = 1e-4
 
 
-def solve(
-    theory: Theory, reference: Any, frozen: int | Iterable[int], tolerance: float, max_iterations: int
-) -> State:
-    if not isinstance(tolerance, Real) or not tolerance > 0:
-        raise CombdiffError(f"`tolerance` must be a positive number, not {tolerance!r}")
-    max_iterations = whole_number("`max_iterations`", max_iterations, 1)
-    if isinstance(reference, str | PathLike):
-        reference = Hamiltonian.from_fcidump(reference)
-    hamiltonian = reference if isinstance(reference, Hamiltonian) else Hamiltonian.from_pyscf(reference)
-    if hamiltonian is not reference and not reference.converged:
-        raise CombdiffError(
-            f"the {type(reference).__name__} reference has not converged; run it until `converged` is true, "
-            "or pass `Hamiltonian.from_pyscf(reference)` to use its orbitals as they are"
-        )
-    return State(theory, hamiltonian.freeze(frozen), tolerance, max_iterations)
-
-
 class State:
     """A solved theory. `tensors`, `amplitudes` and `multipliers` are arguments for the Functions of `theory`."""
 
     def __init__(
-        self, theory: Theory, hamiltonian: Hamiltonian, tolerance: float, max_iterations: int
+        self,
+        theory: ProjectedEquations,
+        hamiltonian: Hamiltonian,
+        tolerance: float,
+        max_iterations: int,
+        guess: Mapping[str, Any] | None = None,
     ) -> None:
+        self._rank, self._stopping = theory.levels[-1], Stopping.checked(tolerance, max_iterations)
         self.hamiltonian, self.tensors = hamiltonian, hamiltonian.tensors
-        self._asked, self._tolerance, self._max_iterations = theory, tolerance, max_iterations
         highest = min(hamiltonian.occupied, hamiltonian.virtual)
         self.theory = theory._variant(highest, np.iscomplexobj(hamiltonian.fock))
         self.excitations = Excitations(
             hamiltonian.fock, hamiltonian.occupied, [(n, n) for n in self.theory.levels]
         )
         equations = self.theory.amplitude_equations.options(checks="none").bind(**self.tensors)
-        start = np.zeros(self.excitations.size, hamiltonian.fock.dtype)
-        self.amplitudes = self._solved("t", "the amplitude equations", lambda t: equations(*t), start)
+        zeros = self._named("t", np.zeros(self.excitations.size, hamiltonian.fock.dtype))
+        start = self.excitations.pack(list(guessed(guess, zeros).values()))
+        self.amplitudes = self._solved("t", "the amplitude equations", equations, start)
         energy = self.theory.residuals[0].options(checks="none")(**self.tensors, **self.amplitudes)
         self.correlation_energy: float = _real(energy, "the correlation energy").item()
         self.energy = hamiltonian.reference_energy + self.correlation_energy
@@ -67,28 +52,21 @@ class State:
                 "the correlation energy is positive, so this solution is not the ground state; "
                 "if that is the one you want, start from Hartree-Fock orbitals"
             )
-            warnings.warn(message, CombdiffWarning, stacklevel=4)
+            warnings.warn(message, CombdiffWarning, stacklevel=3)
 
-    def _solved(
-        self, stem: str, task: str, residuals: Callable[[list[Any]], Any], start: Any
-    ) -> dict[str, Any]:
-        space, transposed = self.excitations, stem == "l"
-        gaps = np.where(abs(space.gaps) < _LEAST_GAP, _LEAST_GAP, space.gaps)
+    def _named(self, stem: str, vector: Any) -> dict[str, Any]:
+        return {
+            f"{stem}{n}": x for n, x in zip(self.theory.levels, self.excitations.unpack(vector, stem == "l"))
+        }
 
-        def named(vector: Any) -> dict[str, Any]:
-            return {f"{stem}{n}": x for n, x in zip(self.theory.levels, space.unpack(vector, transposed))}
-
-        def residual(vector: Any) -> Any:
+    def _solved(self, stem: str, task: str, residuals: Callable[..., Any], start: Any) -> dict[str, Any]:
+        def residual(amplitudes: dict[str, Any]) -> Any:
             # The Λ equations come as a gradient, which is the conjugate of the derivative.
-            value = space.pack(residuals(space.unpack(vector, transposed)))
-            return value.conj() if transposed else value
+            value = self.excitations.pack(residuals(*amplitudes.values()))
+            return value.conj() if stem == "l" else value
 
-        try:
-            return named(
-                diis(residual, lambda r: r / gaps, start, task, self._tolerance, self._max_iterations)
-            )
-        except ConvergenceError as error:
-            raise ConvergenceError(error.message, named(error.last)) from None
+        gaps = np.where(abs(self.excitations.gaps) < _LEAST_GAP, _LEAST_GAP, self.excitations.gaps)
+        return amplitudes_by_diis(residual, partial(self._named, stem), start, gaps, task, self._stopping)
 
     @cached_property
     def multipliers(self) -> dict[str, Any]:
@@ -96,7 +74,7 @@ class State:
         levels = self.theory.levels
         gradient = self.theory.lambda_equations.options(checks="none").bind(**self.tensors, **self.amplitudes)
 
-        def residuals(multipliers: list[Any]) -> list[Any]:
+        def residuals(*multipliers: Any) -> list[Any]:
             # The gradient is shared among an element's (n!)² copies.
             parts = gradient(*multipliers) if len(levels) > 1 else [gradient(*multipliers)]
             return [factorial(n) ** 2 * part for n, part in zip(levels, parts)]
@@ -105,7 +83,7 @@ class State:
         return self._solved("l", "the Λ equations", residuals, start)
 
     def _derivatives(self, stem: str) -> dict[str, Any]:
-        """Of the Lagrangian, in each block of f or of v."""
+        """The derivatives of the Lagrangian in each block of f or of v."""
         names = [name for name in self.tensors if name.startswith(stem)]
         gradient = self.theory.lagrangian.grad(*names).options(checks="none")
         blocks = gradient(**self.tensors, **self.amplitudes, **self.multipliers)
@@ -146,8 +124,8 @@ class State:
     def eom(self, sector: str, roots: int = 1, *, levels: int | Iterable[int] | None = None) -> Any:
         """The lowest distinct values of E(state) - E(ground state) in a sector, over all spins."""
         roots, hamiltonian = whole_number("`roots`", roots, 1), self.hamiltonian
-        strings = self._asked.eom(sector, levels).strings
-        ranks = {n: (string.count("v"), string.count("o")) for n, string in strings.items()}
+        asked = Sector.parsed(sector, levels, self._rank)
+        ranks = {n: asked.particles_and_holes(n) for n in asked.levels}
         ranks = {
             n: (p, h) for n, (p, h) in ranks.items() if p <= hamiltonian.virtual and h <= hamiltonian.occupied
         }
@@ -165,8 +143,7 @@ class State:
             hamiltonian.fock.dtype,
             roots,
             f"the {sector.upper()}-EOM eigenproblem",
-            min(100 * self._tolerance, _LOOSEST_ROOT),
-            self._max_iterations,
+            self._stopping._replace(tolerance=min(100 * self._stopping.tolerance, _LOOSEST_ROOT)),
         )
         return _real(values, "an EOM root")
 
@@ -175,7 +152,7 @@ class State:
 
 
 def _real(values: Any, what: str) -> Any:
-    """A truncated similarity transformation need not keep energies real."""
+    """The real part, with a warning if a truncated similarity transformation left more."""
     if (largest := np.abs(np.imag(values)).max(initial=0)) > DEGENERATE:
         message = f"{what} has an imaginary part of {largest:.1e}, which is left out"
         warnings.warn(message, CombdiffWarning, stacklevel=3)

@@ -1,109 +1,52 @@
-"""Theories that project a transformed Hamiltonian on excited determinants."""
+"""Theories that can be solved, and coupled cluster among them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from inspect import signature
-from typing import Any, TypeAlias
+from os import PathLike
+from typing import Any
 
 from combdiff.errors import CombdiffError
-from combdiff.functions import Function
-from combdiff.manybody.equations import Equation, function_of
-from combdiff.manybody.levels import ByLevel, as_levels
-from combdiff.manybody.operators import Algebra, Operator
-from combdiff.manybody.sectors import SECTORS, EquationOfMotion
-from combdiff.manybody.spaces import Space
-from combdiff.manybody.states import State, solve
-
-Transform: TypeAlias = Callable[[Operator, Operator, Mapping[int, Operator]], Operator]
+from combdiff.manybody.hamiltonians import Hamiltonian
+from combdiff.manybody.operators import bch
+from combdiff.manybody.projections import ProjectedEquations
+from combdiff.manybody.sectors import ClusterMotion
+from combdiff.manybody.states import State
 
 
-class Theory:
-    """The equations ⟨μ|H̄|0⟩ = 0 for the amplitudes at `levels`, and the energy ⟨0|H̄|0⟩.
+class Theory(ProjectedEquations):
+    """A method that solves ⟨μ|H̄|0⟩ = 0 for the amplitudes at `levels`, and has the energy ⟨0|H̄|0⟩.
 
     `transform(F, V, T)` makes H̄ of the normal-ordered Fock and two-electron operators, and of a mapping
     from each level to its excitation operator.
     """
-
-    _motion = EquationOfMotion
-
-    def __init__(self, transform: Transform, levels: int | Iterable[int], *, complex: bool = False) -> None:
-        try:
-            signature(transform).bind("F", "V", "T")
-        except (TypeError, ValueError):
-            raise CombdiffError("the transform of a Theory is a function of F, V and T") from None
-        self.levels, self._transform = as_levels(levels), transform
-        self._sectors: dict[tuple[str, tuple[int, ...]], EquationOfMotion] = {}
-        self.algebra = algebra = Algebra(Space("o", "occupied"), Space("v", "unoccupied"), complex=complex)
-        fock, repulsion = algebra.operator("f", *algebra.blocks(1)), algebra.operator("v", *algebra.blocks(2))
-        excitations = {n: algebra.operator(f"t{n}", "v" * n + "o" * n) for n in self.levels}
-        self._tensors = list(algebra._tensors.values())
-        self.hbar = transform(fock, repulsion, ByLevel(self.levels, excitations.__getitem__))
-        if not isinstance(self.hbar, Operator) or self.hbar.algebra is not algebra:
-            raise CombdiffError("the transform of a Theory must return an operator made of its arguments")
-        if unknown := list(algebra._tensors)[len(self._tensors) :]:
-            raise CombdiffError(
-                f"a Theory has no values for `{unknown[0]}`; use the transform's arguments alone"
-            )
-        self.equations: Mapping[int, Equation] = ByLevel(
-            (0, *self.levels), lambda n: self.hbar.block("v" * n + "o" * n, f"R{n}" if n else "E")
-        )
-        self.residuals: Mapping[int, Function] = ByLevel(
-            (0, *self.levels), lambda n: self._function(self.equations[n].name, self.equations[n])
-        )
-
-    def _function(self, name: str, equations: Equation | Sequence[Equation], *more: str) -> Function:
-        return function_of(name, equations, [*self._tensors, *(self.algebra._tensors[x] for x in more)])
-
-    def diagram_counts(self) -> list[int]:
-        """The number of terms in the energy, and in the residual of each level."""
-        return [len(equation.terms) for equation in self.equations.values()]
-
-    @cached_property
-    def amplitude_equations(self) -> Function:
-        """The residuals of all levels as one Function, which computes what they share once."""
-        return self._function("amplitude_equations", [self.equations[n] for n in self.levels])
-
-    @cached_property
-    def lagrangian(self) -> Function:
-        """⟨0|(1 + Λ) H̄|0⟩. The multipliers l1[i,a], l2[i,j,a,b], ... are its last parameters."""
-        multipliers = sum(self.algebra.operator(f"l{n}", "o" * n + "v" * n) for n in self.levels)
-        equation = (self.hbar + multipliers * self.hbar).expectation("L")
-        return self._function("lagrangian", equation, *(f"l{n}" for n in self.levels))
-
-    @property
-    def lambda_equations(self) -> Function:
-        """The gradient of the Lagrangian in the amplitudes, which vanishes at the right multipliers."""
-        return self.lagrangian.grad(*(f"t{n}" for n in self.levels))
-
-    def eom(self, sector: str, levels: int | Iterable[int] | None = None) -> EquationOfMotion:
-        """The equations for "ee", "ip", "ea", "dip" or "dea" states. Level 1 is the sector's first block."""
-        if not isinstance(sector, str) or sector.lower() not in SECTORS:
-            raise CombdiffError(f"the sector is one of {', '.join(SECTORS)}, not {sector!r}")
-        key = sector.lower(), as_levels(self.levels[-1] if levels is None else levels)
-        if key not in self._sectors:
-            # Each sector names its amplitudes r1, r2, ..., so each has an algebra of its own.
-            own = Theory(self._transform, self.levels, complex=self.algebra.complex)
-            self._sectors[key] = self._motion(own, *key)
-        return self._sectors[key]
 
     def solve(
         self,
         reference: Any,
         *,
         frozen: int | Iterable[int] = 0,
+        guess: Mapping[str, Any] | None = None,
         tolerance: float = 1e-9,
         max_iterations: int = 200,
     ) -> State:
         """Finds the amplitudes for a PySCF mean field, a `Hamiltonian`, or the path of an FCIDUMP file.
 
-        `frozen` is a number of lowest orbitals, or a list of orbitals, that stay uncorrelated.
+        `frozen` is a number of lowest orbitals, or a list of orbitals, that stay uncorrelated. `guess` has
+        amplitudes to start from, such as another state's.
         """
-        return solve(self, reference, frozen, tolerance, max_iterations)
+        if isinstance(reference, str | PathLike):
+            reference = Hamiltonian.from_fcidump(reference)
+        hamiltonian = reference if isinstance(reference, Hamiltonian) else Hamiltonian.from_pyscf(reference)
+        if hamiltonian is not reference and not reference.converged:
+            raise CombdiffError(
+                f"the {type(reference).__name__} reference has not converged; run it until `converged` is true, "
+                "or pass `Hamiltonian.from_pyscf(reference)` to use its orbitals as they are"
+            )
+        return State(self, hamiltonian.freeze(frozen), tolerance, max_iterations, guess)
 
     def _variant(self, highest: int, is_complex: bool) -> Theory:
-        """The same theory for integrals of this kind, with no determinant above the level `highest`."""
         return self if is_complex == self.algebra.complex else self._twin
 
     @cached_property
@@ -112,3 +55,25 @@ class Theory:
 
     def __repr__(self) -> str:
         return f"<combdiff.manybody.Theory with the levels {list(self.levels)}>"
+
+
+def coupled_cluster(levels: int | Iterable[int], *, complex: bool = False) -> Theory:
+    """Coupled cluster up to a rank (2 is CCSD), or with the levels of a list ([2] is CCD)."""
+    return CoupledCluster(levels, complex)
+
+
+class CoupledCluster(Theory):
+    """The theory of H̄ = exp(-T) (F + V) exp(T)."""
+
+    _motion = ClusterMotion
+
+    def __init__(self, levels: int | Iterable[int], is_complex: bool) -> None:
+        super().__init__(lambda f, v, t: bch(f + v, sum(t.values(), 0 * f)), levels, complex=is_complex)
+        self._variants = {(self.levels, is_complex): self}
+
+    def _variant(self, highest: int, is_complex: bool) -> Theory:
+        # Amplitudes without a determinant are zero, so their levels need not be derived.
+        key = tuple(n for n in self.levels if n <= highest) or self.levels[:1], is_complex
+        if key not in self._variants:
+            self._variants[key] = CoupledCluster(*key)
+        return self._variants[key]

@@ -12,7 +12,7 @@ from math import factorial, perm, prod
 from typing import NamedTuple
 
 from combdiff.manybody.diagrams import Diagram, Line, Vertex, canonical
-from combdiff.manybody.spaces import Block, Shape, Space, block_of
+from combdiff.manybody.spaces import OperatorBlock, Shape, Space, block_of
 
 # Densities come last in a term.
 _DENSITY_POSITION = 1 << 30
@@ -84,7 +84,7 @@ class Wick:
             exchange = 1 if space.bosonic else -1
             if space.kind == "general":
                 # The density's own two lines bring one more exchange.
-                density = self._density("gamma" if in_order else "eta", Block((number,), (number,)))
+                density = self._density("gamma" if in_order else "eta", OperatorBlock((number,), (number,)))
                 yield Contraction(taken, exchange if in_order else 1, density)
             elif in_order == (space.kind == "occupied"):
                 yield Contraction(taken, 1 if in_order else exchange)
@@ -103,7 +103,7 @@ class Wick:
                 fermions = sum(not self.spaces[s].bosonic for s in block.creators)
                 yield Contraction(taken, (-1) ** fermions, self._density(f"lambda{rank}", block))
 
-    def _density(self, symbol: str, block: Block) -> Vertex:
+    def _density(self, symbol: str, block: OperatorBlock) -> Vertex:
         name = symbol if len(self._general) == 1 else f"{symbol}_{block.spelled(self.spaces)}"
         return Vertex(
             _DENSITY_POSITION, name, False, "density", symbol, block, block.shape(self.spaces), False

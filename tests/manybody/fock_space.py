@@ -13,7 +13,8 @@ BOSON_LEVELS = 7
 class FockSpace:
     """A leg is (space, orbital, is_creator). The reference is a random ensemble in the general spaces."""
 
-    def __init__(self, spaces, sizes, rng):
+    def __init__(self, spaces, sizes, rng, dtype=complex):
+        self.dtype = dtype
         self.spaces, self.sizes, self.rng = {space.name: space for space in spaces}, sizes, rng
         modes = [(space, n) for space in spaces for n in range(sizes[space.name])]
         levels = [BOSON_LEVELS if space.bosonic else 2 for space, _ in modes]
@@ -43,7 +44,8 @@ class FockSpace:
         self.bare, self.normal, self.mean = cache(self._bare), cache(self._normal), cache(self._mean)
 
     def noise(self, shape):
-        return self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)
+        real = self.rng.normal(size=shape)
+        return real + 1j * self.rng.normal(size=shape) if self.dtype is complex else real
 
     def expectation(self, matrix):
         return self.ensemble.T.multiply(matrix).sum()
@@ -106,7 +108,7 @@ class FockSpace:
             yield tuple(n for _, n in placed), 1 / repeats
 
     def _filled(self, block, element):
-        tensor, groups = np.zeros(self.shape(block), complex), self._groups(block)
+        tensor, groups = np.zeros(self.shape(block), self.dtype), self._groups(block)
         for orbitals, _ in self._distinct(block):
             value = element(orbitals)
             for orders in product(*(permutations(axes) for _, axes in groups)):

@@ -134,6 +134,31 @@ def test_full_rank_is_exact(sector, electrons, full_rank):
     assert state.eom(sector, 3) == pytest.approx(distinct(spectrum(electrons), 3) - spectrum(3)[0], abs=1e-7)
 
 
+def test_sectors_through_four_holes_and_four_particles_are_exact():
+    reference = mean_field(CHAIN + "; H 0.2 0.1 2.8")
+    state, integrals = coupled_cluster(4).solve(reference), spatial_integrals(reference)
+
+    def spectrum(count):
+        counts = (count - count // 2, count // 2)
+        return np.linalg.eigvalsh(fci.direct_spin1.pspace(*integrals, 4, counts)[1]) if count else np.zeros(1)
+
+    for sector, electrons in {"4h4p": 4, "4h1p": 1, "4p1h": 7, "4h": 0, "4p": 8}.items():
+        wanted = distinct(spectrum(electrons)[electrons == 4 :], 99) - spectrum(4)[0]
+        assert state.eom(sector, 99) == pytest.approx(wanted, abs=1e-7)
+
+
+def test_a_sector_by_its_highest_block():
+    assert CCSD.eom("2h1p") is CCSD.eom("ip")
+    assert CCSD.eom("3h3p") is CCSD.eom("ee", 3)
+    assert CCSD.eom("4h1p").strings == {1: "|ooo", 2: "v|oooo"}
+
+
+def test_a_guess(water, state):
+    assert CCSD.solve(water, guess=state.amplitudes, max_iterations=1).energy == pytest.approx(state.energy)
+    with pytest.raises(CombdiffError, match="guess for `t1`"):
+        CCSD.solve(water, frozen=1, guess=state.amplitudes)
+
+
 @pytest.fixture(scope="module")
 def full_rank():
     reference = mean_field(CHAIN, scf.ROHF, spin=1)

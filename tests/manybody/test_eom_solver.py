@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from combdiff.manybody import ConvergenceError
-from combdiff.manybody.solvers import diis, lowest_eigenvalues
+from combdiff.manybody.solvers import Stopping, amplitudes_by_diis, lowest_eigenvalues
 
 
 @pytest.fixture
@@ -16,7 +16,9 @@ def hidden_root():
 
 
 def roots(matrix, count, iterations=100):
-    return lowest_eigenvalues(matrix.dot, matrix.diagonal().real, matrix.dtype, count, "it", 1e-8, iterations)
+    return lowest_eigenvalues(
+        matrix.dot, matrix.diagonal().real, matrix.dtype, count, "it", Stopping(1e-8, iterations)
+    )
 
 
 @pytest.mark.parametrize("count", [1, 4])
@@ -40,5 +42,5 @@ def test_no_convergence(hidden_root):
 
 def test_divergence():
     with pytest.raises(ConvergenceError, match="diverged") as caught:
-        diis(np.exp, lambda r: -1e3 * r, np.zeros(2), "it", 1e-9, 50)
+        amplitudes_by_diis(np.exp, np.array, np.zeros(2), -1e-3, "it", Stopping(1e-9, 50))
     assert np.isfinite(caught.value.last).all()

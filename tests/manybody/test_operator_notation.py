@@ -59,7 +59,7 @@ def test_conjugates_and_awkward_names():
     shift = algebra.operator("my_shift", "b|")
     norm = (shift.adjoint() * shift).expectation()
     assert str(norm.terms[0]) == "my_shift[P] my_shift*[P]"
-    assert norm.latex() == r"E = \mathrm{my\_shift}^{P} (\mathrm{my\_shift}^{P})^*"
+    assert norm.latex() == r"E = \mathrm{my\_shift}^{P} (\mathrm{my\_shift}^{P})^{*}"
     assert norm.function([3j, 4]) == 25
     assert str(shift.expectation()) == "E = 0"
 
@@ -92,6 +92,41 @@ def test_a_function_picks_its_tensors_out_of_a_dictionary(algebra):
         bound(tensors, x=np.zeros((1, 2)))
     with pytest.raises(cd.CombdiffError, match="lacks `y`"):
         energy(x=tensors["x"], Y=tensors["y"])
+
+
+def test_hermitian_blocks_share_a_tensor_and_real_terms_merge(algebra):
+    fock = algebra.operator("f", *algebra.blocks(1), hermitian=True)
+    rotation = algebra.operator("k", "vo", antihermitian=True)
+    energy = bch(fock, rotation, 2).expectation()
+    assert energy.function.parameters == ("f_oo", "f_ov", "f_vv", "k")
+    assert [str(term) for term in energy.terms] == [
+        "2 f[i,a] k[a,i]",
+        "- f[i,j] k[a,i] k[a,j]",
+        "f[a,b] k[b,i] k[a,i]",
+    ]
+    assert not (fock * rotation + rotation * fock).expectation().terms
+    with pytest.raises(cd.CombdiffError, match="symmetry"):
+        energy.function([[1, 2], [3, 4]], np.ones((2, 1)), [[1]], np.ones((1, 2)))
+
+
+def test_a_string_in_normal_order(algebra):
+    assert str(algebra.string("a b+").normal_ordered()) == "+ delta[a,b]\n- {b+ a}"
+    assert algebra.string("i† j").latex() == r"\delta_{i j} + \{a^{\dagger}_{i} a_{j}\}"
+    assert str(algebra.string("a+ a+").normal_ordered()) == "0"
+    assert str(algebra.string("{a+ b+ j2 i}").normal_ordered()) == "+ {a+ b+ j2 i}"
+    singles = algebra.string("i+ a") * algebra.operator("f", *algebra.blocks(1)) * algebra.string("b+ j")
+    assert (
+        singles.expectation("H").latex() == r"H(i,a,b,j) = -\delta_{a b} f^{j}_{i} + \delta_{i j} f^{a}_{b}"
+    )
+    assert algebra.string("i+ j").expectation().function(o=2).tolist() == [[1, 0], [0, 1]]
+
+
+def test_an_operator_prints_with_its_strings(algebra):
+    doubles = algebra.operator("t2", "vvoo")
+    assert doubles.latex() == r"\tfrac{1}{4} t^{a b}_{i j} \{a^{\dagger}_{a} a^{\dagger}_{b} a_{j} a_{i}\}"
+    assert str(commutator(algebra.operator("f", "vv"), doubles).normal_ordered()) == (
+        "+ 1/2 t2[a,c,i,j] f[b,c] {a+ b+ j i}"
+    )
 
 
 def test_a_drawing_has_a_vertex_for_each_tensor_and_a_line_for_each_index():
@@ -128,6 +163,11 @@ def test_a_long_sum(algebra):
         (lambda a: bch(a.operator("t", "vo"), a.operator("x", "oo")), "does not end"),
         (lambda a: Hamiltonian.from_arrays([[1]], [[[[1]]]], 2, constant="1"), "`constant`"),
         (lambda a: Hamiltonian.from_arrays([[1]], [[1]], 2), "unpacks"),
+        (lambda a: a.operator("t", "vo", hermitian=True, antihermitian=True), "cannot be both"),
+        (lambda a: a.operator("t", "vo") + a.operator("t", "vo", hermitian=True), "another Hermiticity"),
+        (lambda a: a.string("p+ q"), "'p' is no index; they are ijklmn in `o`"),
+        (lambda a: a.string("{i+ a"), "a string is like"),
+        (lambda a: coupled_cluster(2).eom("2h1h"), "highest block"),
         (lambda a: coupled_cluster(0), "at least 1"),
         (lambda a: coupled_cluster("ccsd"), "whole number"),
         (lambda a: coupled_cluster(2).residuals[3], "no level 3"),

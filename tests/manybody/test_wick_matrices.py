@@ -1,11 +1,12 @@
 """Random products of operators against explicit matrices in Fock space."""
 
+import re
 from functools import reduce
 from operator import add
 
 import numpy as np
 import pytest
-from fock_space import FockSpace
+from fock_space import FockSpace, sides
 from scipy.linalg import expm
 
 from combdiff.manybody import Algebra, Space, bch, commutator
@@ -23,10 +24,10 @@ SYSTEMS = {
 class Model:
     """Makes each operator twice: in the algebra, and as a matrix."""
 
-    def __init__(self, system, seed=0):
+    def __init__(self, system, seed=0, dtype=complex):
         spaces, self.rng = SYSTEMS[system], np.random.default_rng(seed)
-        self.algebra = Algebra(*spaces, complex=True)
-        self.fock = FockSpace(spaces, {space.name: size for space, size in spaces.items()}, self.rng)
+        self.algebra = Algebra(*spaces, complex=dtype is complex)
+        self.fock = FockSpace(spaces, {space.name: size for space, size in spaces.items()}, self.rng, dtype)
         self.tensors = {}
 
     def operator(self, *blocks):
@@ -46,8 +47,7 @@ class Model:
         function = equation.function
         for name in set(function.parameters).difference(self.tensors):
             self.tensors[name] = self.fock.density(name)
-        sizes = {x: n for x, n in self.fock.sizes.items() if x in function._domain_names}
-        return np.asarray(function(**{name: self.tensors[name] for name in function.parameters}, **sizes))
+        return np.asarray(function(self.tensors, **self.fock.sizes))
 
     def check(self, operator, matrix):
         blocks = {x: y for x, y in operator.blocks().items() if self.fock.random_tensor(x).any()}
@@ -127,3 +127,70 @@ def test_matrix_elements(system, bra, blocks, ket):
             wanted = row.T.multiply(fock.normal(fock.string(ket, right))).sum()
             assert got[left + right] == pytest.approx(wanted, abs=1e-9)
     assert abs(got).max() > 0.1
+
+
+def declared(model, name, sign, *blocks):
+    """An (anti-)Hermitian operator, and its matrix."""
+    matrix = 0
+    for block in blocks:
+        upper, lower = sides(block)
+        tensor = model.fock.random_tensor(block)
+        if sorted(upper) == sorted(lower):
+            mirror = (
+                np.argsort(list(upper), kind="stable"),
+                len(upper) + np.argsort(list(lower), kind="stable"),
+            )
+            order = np.concatenate(mirror[::-1])[np.argsort(np.concatenate(mirror))]
+            tensor = tensor + sign * tensor.conj().transpose(order)
+        model.tensors[f"{name}_{block.replace('|', '_')}"] = tensor
+        part = model.fock.matrix(block, tensor)
+        matrix = matrix + part + sign * part.conj().T * (sorted(upper) != sorted(lower))
+    return model.algebra.operator(name, *blocks, hermitian=sign > 0, antihermitian=sign < 0), matrix
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(
+    ("system", "hermitian", "antihermitian"),
+    [
+        ("determinant", ["ov", "ovvo", "|o"], ["oo", "vo", "v|"]),
+        ("correlated", ["aa", "oaaa"], ["ao", "aa"]),
+        ("polariton", ["bb", "o|vb", "b|"], ["vb|o", "bb|"]),
+    ],
+)
+def test_hermitian_and_antihermitian_operators(system, hermitian, antihermitian, dtype):
+    model = Model(system, dtype=dtype)
+    (h, x), (a, y) = declared(model, "h", 1, *hermitian), declared(model, "k", -1, *antihermitian)
+    assert not (h - h.adjoint()).blocks() and not (a + a.adjoint()).blocks()
+    model.check(h * a + 2 * a.adjoint(), x @ y - 2 * y)
+    for operator, matrix in ((h * a * a, x @ y @ y), (h * h * a * h, x @ x @ y @ x))[
+        : 1 + (system == "determinant")
+    ]:
+        assert model.value(operator.expectation()) == pytest.approx(model.fock.expectation(matrix))
+
+
+@pytest.mark.parametrize(
+    ("system", "text", "block"),
+    [
+        ("determinant", "a i+ b+ j", "vo"),
+        ("determinant", "{i+ a} i+ i {b+ j}", "ooov"),
+        ("correlated", "u+ v w+ x", "aa"),
+        ("correlated", "{u v+} {w+ u}", "a|o"),
+        ("polariton", "P P+ {Q+ a} Q", "vb|o"),
+    ],
+)
+def test_strings_with_named_indices(system, text, block):
+    model = Model(system)
+    fock, (other, matrix) = model.fock, model.operator(block)
+    operator = (model.algebra.string(text) * other).adjoint()
+    space_of = {letter: space.name for space in model.algebra.spaces for letter in space.indices}
+    named = list(dict.fromkeys(filter(str.isalpha, text)))
+    blocks = {x: model.value(y) for x, y in operator.blocks().items() if fock.random_tensor(x).any()}
+    for place in list(np.ndindex(*(fock.sizes[space_of[x]] for x in named)))[::7]:
+        wanted = fock.identity
+        for part in re.findall(r"{.*?}|\S+", text):
+            words = part.strip("{}").split()
+            wanted = wanted @ fock.normal(
+                tuple((space_of[x[0]], place[named.index(x[0])], "+" in x) for x in words)
+            )
+        got = sum(fock.matrix(x, tensor[place]) for x, tensor in blocks.items())
+        assert abs((got - (wanted @ matrix).conj().T)[:, fock.low]).max() < 1e-9
