@@ -6,8 +6,8 @@ from portable_cases import NAMES, PROGRAM
 
 import combdiff as cd
 from combdiff.calculus import operators
-from combdiff.ir import primitives
 from combdiff.ir.terms import as_scalar
+from combdiff.operations import ELEMENTWISE, apply
 
 
 def loaded(text):
@@ -47,10 +47,8 @@ def test_it_finds_arguments_that_suit(text):
     ],
 )
 def test_a_wrong_rule_is_caught(text, monkeypatch):
-    wrong = replace(
-        primitives.PRIMITIVES["sinh"], partials=(lambda x: as_scalar(11) / 10 * primitives.cosh(x),)
-    )
-    monkeypatch.setitem(primitives.PRIMITIVES, "sinh", wrong)
+    wrong = replace(ELEMENTWISE["sinh"], partials=(lambda x: as_scalar(11) / 10 * apply("cosh", x),))
+    monkeypatch.setitem(ELEMENTWISE, "sinh", wrong)
     with pytest.raises(cd.CombdiffError, match="WRONG"):
         loaded(text).check()
 

@@ -323,7 +323,6 @@ REFUSED = [
     (lambda x: x if x[0] > 0 else -x, "branch on a value.*np.where", "x[0] > 0"),
     (lambda x: max(x[0], 0), "np.maximum", "max("),
     (lambda x: math.exp(x[0]), "Python number", "math.exp"),
-    (lambda x: np.sort(x), "`sort` cannot be traced", "np.sort"),
     (lambda x: np.linalg.eigh(np.outer(x, x)), "`linalg.eigh` cannot be traced", "eigh"),
     (lambda x: x[x > 0], "mask as a subscript.*np.where", "x[x > 0]"),
     (lambda x: np.exp(x, out=x * 2), "in place", "out="),

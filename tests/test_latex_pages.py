@@ -12,7 +12,7 @@ from random_programs import RandomProgram
 
 import combdiff as cd
 from combdiff.ir import terms as t
-from combdiff.ir.primitives import PRIMITIVES
+from combdiff.operations import ELEMENTWISE
 from combdiff.printing.latex.symbols import symbol
 
 pytestmark = pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
@@ -92,7 +92,7 @@ def test_examples(tmp_path):
 
 
 def test_every_kind_of_term(tmp_path):
-    calls = [name for name, row in PRIMITIVES.items() if len(row.partials) == 1 and not row.indicator]
+    calls = [name for name, row in ELEMENTWISE.items() if len(row.partials) == 1 and not row.indicator]
     primitives = f"def primitives(x: real) = {' + '.join(f'{name}(x)' for name in calls)}"
     typeset(in_every_style(with_gradients(cd.loads(HARD_CASES + primitives), most=1)), tmp_path)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from combdiff.blaserize import kernels, special_functions
+from combdiff.blaserize import kernels
 from combdiff.blaserize.plan import Step, names_in
 from combdiff.blaserize.values import (
     Axis,
@@ -26,11 +26,12 @@ from combdiff.blaserize.values import (
 from combdiff.ir.definition import unused_name
 from combdiff.ir.indices import Domain, Extent, Index, IndexExpr
 from combdiff.ir.symmetry import NO_SYMMETRY
+from combdiff.operations.table import kernel_helpers
 
 RESERVED = frozenset(
     [
         *vars(kernels),
-        *vars(special_functions),
+        *kernel_helpers(),
         "at",
         "add_at",
         "accumulated",

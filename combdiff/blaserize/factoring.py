@@ -15,19 +15,20 @@ from combdiff.ir.polynomial import (
     Monomial,
     Polynomial,
     is_indicator,
+    is_inverse,
     monomials,
     polynomial_array,
     to_term,
     unnamed,
 )
 from combdiff.ir.symmetry import NO_SYMMETRY
-from combdiff.ir.terms import Array, Inverse
+from combdiff.ir.terms import Array
 from combdiff.simplify.algebra import substitute_factor
 from combdiff.simplify.axes import free_indices, over, read_at, symmetry_of
 from combdiff.simplify.collect import collect
 from combdiff.simplify.egraph import EGraph
-from combdiff.simplify.halves import over_both_halves
 from combdiff.simplify.labelling import label
+from combdiff.simplify.pair_sums import over_both_halves
 
 # A polynomial of up to this many terms is offered in several factorings, and a longer one in one.
 _FEW_TERMS = 8
@@ -227,7 +228,7 @@ class Factoring:
 def _pulled_out(monomial: Monomial, place: int) -> tuple[Monomial, Monomial] | None:
     """One factor under canonical dummies, and the rest of the monomial under the same names."""
     factor = monomial.factors[place]
-    if isinstance(unnamed(factor.tensor), Inverse) or not all(isinstance(arg, Index) for arg in factor.args):
+    if is_inverse(unnamed(factor.tensor)) or not all(isinstance(arg, Index) for arg in factor.args):
         return None
     rest = monomial.without(place)
     if factor.power.denominator == 1 and factor.power > 1:
@@ -258,7 +259,7 @@ def _cancels(terms: Polynomial) -> bool:
 
 
 def _is_lone_inverse(monomial: Monomial) -> bool:
-    return not monomial.dummies and [type(f.tensor) for f in monomial.factors if f.args] == [Inverse]
+    return not monomial.dummies and [is_inverse(f.tensor) for f in monomial.factors if f.args] == [True]
 
 
 def _balanced(parts: list[str]) -> str:

@@ -17,8 +17,16 @@ import numpy as np
 from combdiff.blaserize.values import Axis, Value, number_code, shape_code
 from combdiff.ir import facts
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, Lookup, Wrapped, wrap
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial, is_indicator, monomials, polynomial_array
-from combdiff.ir.terms import Array, Inverse, Tensor
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    is_indicator,
+    is_inverse,
+    monomials,
+    polynomial_array,
+)
+from combdiff.ir.terms import Array, Tensor
 from combdiff.simplify.axes import read_at
 
 if TYPE_CHECKING:
@@ -104,9 +112,7 @@ def _is_plain(monomial: Monomial) -> bool:
     if any(c.relation == "==" or c.free_variables for c in monomial.conditions):
         return False
     return not any(
-        is_indicator(f.tensor)
-        or isinstance(f.tensor, Inverse)
-        or (f.tensor.is_complex and f.power.denominator > 1)
+        is_indicator(f.tensor) or is_inverse(f.tensor) or (f.tensor.is_complex and f.power.denominator > 1)
         for f in monomial.factors
     )
 

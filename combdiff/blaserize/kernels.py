@@ -204,14 +204,17 @@ class Factorised:
 
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""
-        if self.cofactors is not None:
-            phase, logarithm = self.cofactors.slogdet()
-        elif self.lapack is None:
-            phase, logarithm = np.linalg.slogdet(self.matrix)
-        else:
-            diagonal = self.lu.diagonal()
-            phase, logarithm = self._parity() * np.sign(diagonal).prod(), np.log(np.abs(diagonal)).sum()
+        phase, logarithm = self.slogdet()
         return logarithm + 1j * np.angle(phase) if np.iscomplexobj(self.matrix) else logarithm
+
+    def slogdet(self) -> Any:
+        if self.cofactors is not None:
+            return self.cofactors.slogdet()
+        if self.lapack is None:
+            return np.linalg.slogdet(self.matrix)
+        diagonal = self.lu.diagonal()
+        with np.errstate(divide="ignore"):
+            return self._parity() * np.sign(diagonal).prod(), np.log(np.abs(diagonal)).sum()
 
     def _parity(self) -> int:
         return -1 if np.count_nonzero(self.pivots != np.arange(len(self.pivots))) % 2 else 1

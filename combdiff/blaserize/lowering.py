@@ -24,7 +24,15 @@ from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, shaped_like
 from combdiff.ir.indices import Condition, Index, canonical_axes, condition, wrap
-from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomials_in, primitive_of, unnamed
+from combdiff.ir.polynomial import (
+    Factor,
+    Polynomial,
+    function_of,
+    is_inverse,
+    monomials,
+    polynomials_in,
+    unnamed,
+)
 
 # Looking ahead for shared pairs is quadratic, and matters most in small programs.
 _MOST_FORESEEN = 400
@@ -77,11 +85,7 @@ class Lowering:
     def _lower_all(self, roots: Sequence[t.Tensor], known: frozenset[Any]) -> None:
         """Leaves out what needs the unknown of a root that has not been entered."""
         for tensor in node.postorder(roots, lambda term: term not in self.stored):
-            if (
-                isinstance(tensor, t.Tensor)
-                and tensor.free_variables <= known
-                and not isinstance(tensor, t.Inverse)
-            ):
+            if isinstance(tensor, t.Tensor) and tensor.free_variables <= known and not is_inverse(tensor):
                 self.value_of(tensor)
 
     def value_of(self, tensor: t.Tensor) -> Value:
@@ -127,9 +131,7 @@ class Lowering:
     def conditions_for(self, factor: Factor) -> list[Condition]:
         """What keeps a reading inside the part of the tensor that is stored."""
         axes = (
-            self._full_axes(factor.tensor)
-            if isinstance(factor.tensor, t.Inverse)
-            else self.value_of(factor.tensor).axes
+            self._full_axes(factor.tensor) if is_inverse(factor.tensor) else self.value_of(factor.tensor).axes
         )
         needed = [c for arg in factor.args for c in facts.table_conditions(arg)]
         for axis in axes:
@@ -160,6 +162,8 @@ class Lowering:
                 return self._parameter(tensor)
             case t.Constant() if tensor is t.PI:
                 return Value(repr(np.pi))
+            case t.Constant() if not tensor.is_complex:
+                return Value(f"cast(np.{tensor.name}, real)")
             case t.Constant():
                 is_torch = self.emitter.target.library == "torch"
                 return Value(f"cast({tensor.name}, complex_)" if is_torch else tensor.name, (), True)
@@ -169,10 +173,8 @@ class Lowering:
                 return self.value_of(tensor.value)
             case t.Array():
                 return self._array(tensor)
-            case t.Inverse():
-                return matrices.inverse(self, tensor)
-            case t.Determinant():
-                return matrices.determinant(self, tensor)
+            case t.Application():
+                return matrices.applied(self, tensor, self._full_axes(tensor))
             case t.Root():
                 return self._root(tensor)
         assert isinstance(tensor, t.Call)
@@ -207,7 +209,7 @@ class Lowering:
         axes = tuple(window.axes.values())
         if isinstance(array.body, t.Position):
             return emitter.emit(f"cast({window.integers(array.body.value, axes)}, real)", "index", axes)
-        primitive = primitive_of(array)
+        primitive = function_of(array)
         if primitive is None:
             if (loop := fused(self, array, axes)) is not None:
                 return loop
@@ -221,11 +223,10 @@ class Lowering:
         if primitive.name in ("re", "im") and not args[0].is_complex:
             return emitter.broadcast(args[0] if primitive.name == "re" else Value("0"), axes)
         is_view = primitive.name in ("re", "im")
-        kernel = primitive.torch_kernel if emitter.target.library == "torch" else None
+        assert primitive.kernels is not None
+        kernel = primitive.kernels.template(emitter.target.library)
         is_complex = not primitive.real_valued and any(arg.is_complex for arg in args)
-        value = emitter.mapped(
-            kernel or primitive.kernel, args, is_complex, is_mask=primitive.indicator, may_alias=is_view
-        )
+        value = emitter.mapped(kernel, args, is_complex, is_mask=primitive.indicator, may_alias=is_view)
         return emitter.broadcast(replace(value, is_strided=is_view), axes)
 
     def _polynomial(self, polynomial: Polynomial, axes: tuple[Axis, ...]) -> Value:

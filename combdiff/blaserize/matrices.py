@@ -6,11 +6,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from combdiff.blaserize.emitter import Emitter
 from combdiff.blaserize.values import Axis, Value, length_of, size_of
-from combdiff.ir.indices import Index
-from combdiff.ir.polynomial import Factor
-from combdiff.ir.terms import Determinant, Inverse, Tensor
+from combdiff.errors import CombdiffError
+from combdiff.ir.indices import Index, integer
+from combdiff.ir.polynomial import Factor, is_inverse
+from combdiff.ir.terms import INFINITY, ONE, Application
+
+_NEUTRAL = {ONE: 1, INFINITY[()]: "inf", -INFINITY[()]: "-inf"}
 
 if TYPE_CHECKING:
     from combdiff.blaserize.lowering import Lowering
@@ -28,35 +30,55 @@ def _lengths(axes: Sequence[Axis]) -> list[str]:
     return [axis.length for axis in axes]
 
 
-def _factorised(lowering: Lowering, matrix: Tensor, width: int) -> tuple[Value, Value]:
-    whole = lowering.whole(matrix)
-    batch, rows, columns = _split(whole.axes, width)
-    code = _reshaped(
-        whole.code, _lengths(whole.axes), [*_lengths(batch), length_of(rows), length_of(columns)]
+def _arguments(lowering: Lowering, term: Application) -> tuple[list[str], bool]:
+    """The code of each argument as the kernels take it, and whether any holds complex numbers."""
+    emitter, row, codes = lowering.emitter, term.operation, []
+    values = [lowering.whole(arg) for arg in term.args]
+    if term.is_complex and row.branch_cut:
+        values = [x if x.is_complex else emitter.mapped("cast({0}, complex_)", [x], True) for x in values]
+    for value, letters in zip(values, row.inputs):
+        flat = _flat_lengths(term, value.axes, letters) if row.flattens else _lengths(value.axes)
+        codes.append(_reshaped(value.code, _lengths(value.axes), flat))
+    if row.factorisation:
+        whole, code = values[0], row.factorisation.template(emitter.target.library).format(*codes)
+        flops = round(whole.size * row.cost(size_of(whole.axes[-term.width :])))
+        codes[0] = emitter.emit(code, "getrf", whole.axes, whole.is_complex, flops=flops, may_alias=True).code
+    return codes, any(value.is_complex for value in values)
+
+
+def _flat_lengths(term: Application, axes: Sequence[Axis], letters: Sequence[str]) -> list[str]:
+    rest = iter(axes[term.batch :])
+    return _lengths(axes[: term.batch]) + [length_of([next(rest) for _ in term.cores[x]]) for x in letters]
+
+
+def applied(lowering: Lowering, term: Application, axes: tuple[Axis, ...]) -> Value:
+    """Emits an array operation."""
+    emitter, row = lowering.emitter, term.operation
+    assert row.kernels is not None
+    sizes = emitter.target.sizes
+    if (
+        not emitter.target.any_size
+        and any(not sizes[d] for own in term.cores.values() for d in own)
+        and size_of(axes)
+    ):
+        if row.neutral is not None:
+            return emitter.broadcast(Value(f"float('{_NEUTRAL[row.neutral]}')"), axes)
+        if not row.factorisation:
+            raise CombdiffError(f"`{row.name}` needs an axis that is not empty")
+    codes, is_complex = _arguments(lowering, term)
+    fields = {letter: " * ".join(emitter.size_names[d] for d in own) for letter, own in term.cores.items()}
+    code = row.kernels.template(emitter.target.library).format(
+        *codes, axes=tuple(range(-term.width, 0)), **fields
     )
-    flops = 2 * whole.size * size_of(rows) // 3
-    return lowering.emitter.emit(
-        f"Factorised({code})", "getrf", whole.axes, whole.is_complex, flops=flops, may_alias=True
-    ), whole
-
-
-def inverse(lowering: Lowering, term: Inverse) -> Value:
-    lu, whole = _factorised(lowering, term.matrix, term.width)
-    code = f"{lu.code}.inverse()"
-    code += f".reshape({', '.join(_lengths(whole.axes))})" if term.width > 1 else ""
-    flops = 2 * whole.size * size_of(whole.axes[-term.width :])
-    return lowering.emitter.emit(code, "inverse", whole.axes, whole.is_complex, flops=flops)
-
-
-def determinant(lowering: Lowering, term: Determinant) -> Value:
-    lu, whole = _factorised(lowering, term.matrix, 1)
-    emitter: Emitter = lowering.emitter
-    if term.logarithm and term.is_complex and not whole.is_complex:
-        lu = emitter.emit(
-            f"Factorised(cast({whole.code}, complex_))", "getrf", whole.axes, True, may_alias=True
-        )
+    is_complex = row.complex_valued or (is_complex and not row.real_valued and not row.indexes)
+    if len(row.outputs) > 1:
+        code = f"{emitter.emit(code, row.name, axes, is_complex, may_alias=True).code}[{term.output}]"
+    if row.flattens:
+        code = _reshaped(code, _flat_lengths(term, axes, row.outputs[term.output]), _lengths(axes))
+    if row.indexes and (first := term.cores[row.indexes][0].first) is not integer(0):
+        code = f"{code} + ({emitter.integer_code(first)})"
     return emitter.emit(
-        f"{lu.code}.{'log' * term.logarithm}det()", "determinant", whole.axes[:-2], lu.is_complex
+        code, "inverse" if row.solvers else row.name, axes, is_complex, may_alias=len(row.outputs) > 1
     )
 
 
@@ -64,30 +86,28 @@ def can_wait(factor: Factor) -> bool:
     """An inverse, read whole, need not be formed until it is known what multiplies it."""
     plain = all(isinstance(a, Index) and a.domain is d for a, d in zip(factor.args, factor.tensor.domains))
     return (
-        isinstance(factor.tensor, Inverse)
-        and factor.power == 1
-        and plain
-        and len({*factor.args}) == len(factor.args)
+        is_inverse(factor.tensor) and factor.power == 1 and plain and len({*factor.args}) == len(factor.args)
     )
 
 
 def _sides(
-    term: Inverse, lazy: Value, other: Value
+    term: Application, lazy: Value, other: Value
 ) -> tuple[Sequence[Axis], Sequence[Axis], Sequence[Axis], bool]:
     batch, rows, columns = _split(lazy.axes, term.width)
     transposed = columns[0] not in other.axes
     return (batch, columns, rows, True) if transposed else (batch, rows, columns, False)
 
 
-def can_solve(term: Inverse, lazy: Value, other: Value, kept: Collection[Axis]) -> bool:
+def can_solve(term: Application, lazy: Value, other: Value, kept: Collection[Axis]) -> bool:
     batch, free, summed, _ = _sides(term, lazy, other)
     meets = all(axis in other.axes and axis not in kept for axis in summed)
     return meets and set(batch) <= set(other.axes) and set(free).isdisjoint(other.axes)
 
 
-def solved(lowering: Lowering, term: Inverse, lazy: Value, right: Value, kept: Collection[Axis]) -> Value:
+def solved(lowering: Lowering, term: Application, lazy: Value, right: Value, kept: Collection[Axis]) -> Value:
     emitter = lowering.emitter
-    lu, _ = _factorised(lowering, term.matrix, term.width)
+    (lu,), _ = _arguments(lowering, term)
+    assert term.operation.solvers is not None
     batch, free, summed, transposed = _sides(term, lazy, right)
     right = emitter.reduced(right, [*kept, *lazy.axes])
     conj = lazy.conj if lazy.is_complex else right.conj
@@ -97,7 +117,11 @@ def solved(lowering: Lowering, term: Inverse, lazy: Value, right: Value, kept: C
     arranged, axes = [*batch, *summed, *columns], [*batch, *free, *columns]
     stacked = [*_lengths(batch), length_of(summed), length_of(columns)]
     code = _reshaped(emitter.transposed(right, arranged), _lengths(arranged), stacked)
-    code = _reshaped(f"{lu.code}.solve({code}{', transposed=True' * transposed})", stacked, _lengths(axes))
+    code = _reshaped(
+        term.operation.solvers[transposed].template(emitter.target.library).format(lu, code),
+        stacked,
+        _lengths(axes),
+    )
     is_complex = lazy.is_complex or right.is_complex
     result = emitter.emit(code, "getrs", axes, is_complex, flops=2 * lazy.size * size_of(columns))
     return emitter.reduced(replace(result, conj=conj and is_complex, scale=right.scale), kept)

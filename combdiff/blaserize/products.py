@@ -19,8 +19,8 @@ from combdiff.blaserize.values import Axis, Value, number_code, size_of
 from combdiff.ir import facts
 from combdiff.ir.indices import Index, IndexExpr, Lookup
 from combdiff.ir.node import find
-from combdiff.ir.polynomial import Factor, Monomial, is_indicator
-from combdiff.ir.terms import Inverse
+from combdiff.ir.polynomial import Factor, Monomial, is_indicator, is_inverse
+from combdiff.ir.terms import Application
 from combdiff.simplify.deltas import solve_for
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Operand(NamedTuple):
 
     value: Value
     places: frozenset[int]
-    inverse: Inverse | None = None
+    inverse: Application | None = None
 
 
 def lower_monomial(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis]) -> Term:
@@ -67,7 +67,7 @@ def lower_monomial(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis])
 def _is_empty(lowering: Lowering, monomial: Monomial, region: Region, axes: Sequence[Axis]) -> bool:
     """Nothing is left of it for these sizes, and there may be no element to clip its subscripts to."""
     sizes = lowering.emitter.target.sizes
-    read = [lowering.value_of(f.tensor).size for f in monomial.factors if not isinstance(f.tensor, Inverse)]
+    read = [lowering.value_of(f.tensor).size for f in monomial.factors if not is_inverse(f.tensor)]
     tables = [d for c in region.unmet for entry in find([c], Lookup) for d in entry.table.domains]
     return 0 in (size_of(axes), size_of(region.axes.values()), *read, *(sizes[domain] for domain in tables))
 
@@ -86,6 +86,9 @@ class _Product:
         is_whole = all(axis == self.emitter.axis(axis.label) for axis in region.axes.values())
         # Only products over whole domains are shared, since a fingerprint knows nothing of ranges.
         self.is_shared = is_whole and not self.masks
+        # A mask that no sum meets is applied to the result, where it leaves out any NaN of any factor.
+        self.outer_masks = [mask for mask in self.masks if mask.labels <= self.kept_labels]
+        self.masks = [mask for mask in self.masks if mask not in self.outer_masks]
         for factor in self.factors:
             is_partly_read = not self.is_shared or any(not isinstance(arg, Index) for arg in factor.args)
             self.emitter.is_quiet |= is_partly_read and facts.is_singular(factor)
@@ -105,7 +108,11 @@ class _Product:
         unread = [a for a in unread if not self._is_summed_inside(a)]
         scalars += [Value(axis.length) for axis in unread]
         scale = reduce(emitter.product, scalars, Value("1", scale=self.monomial.coefficient))
-        return self._contract(operands, scale) if operands else scale
+        value = self._contract(operands, scale) if operands else scale
+        for mask in self.region.joined(self.outer_masks):
+            chosen = emitter.selected(value if value.code != "1" else emitter.settled(Value("1")), mask)
+            value = replace(chosen, conj=value.conj, scale=value.scale)
+        return value
 
     def _is_summed_inside(self, axis: Axis) -> bool:
         return any(axis.label in factor.indices() for factor in self.factors)
@@ -113,7 +120,13 @@ class _Product:
     def _plain_quotient(self) -> Value | None:
         """a / b as one division, which is faster and rounds once."""
         powers = sorted(factor.power for factor in self.factors)
-        if len(powers) != 2 or not powers[0] < 0 < powers[1] or self.masks or self.monomial.dummies:
+        if (
+            len(powers) != 2
+            or not powers[0] < 0 < powers[1]
+            or self.masks
+            or self.outer_masks
+            or self.monomial.dummies
+        ):
             return None
         below, above = sorted(self.factors, key=lambda factor: factor.power)
         if not set(above.indices()) <= set(below.indices()):
@@ -168,9 +181,9 @@ class _Product:
             if place in taken:
                 continue
             if self.is_shared and matrices.can_wait(factor):
-                assert isinstance(factor.tensor, Inverse)
+                assert is_inverse(factor.tensor)
                 axes = tuple(self.region.axes_in(factor.args))
-                lazy = Value("", axes, self.lowering.value_of(factor.tensor.matrix).is_complex)
+                lazy = Value("", axes, self.lowering.value_of(*factor.tensor.args).is_complex)
                 found.append(
                     Operand(lazy.conjugated() if factor.conj else lazy, frozenset([place]), factor.tensor)
                 )

@@ -216,12 +216,12 @@ class Region:
     ) -> list[Value]:
         """Zeroes what the masks leave out, in every operand that could otherwise spread a NaN from there."""
         emitter, results = self.emitter, list(operands)
-        for mask in self._joined(masks):
+        for mask in self.joined(masks):
             is_applied = False
             for n, operand in enumerate(operands):
                 covers = mask.labels <= operand.labels
                 if covers or unsafe[n] or (operand.axes and operand.labels <= mask.labels):
-                    kept = self._projected(mask, operand)
+                    kept = self._projected(mask, operand) if operand.axes else mask
                     chosen = emitter.selected(results[n], kept)
                     results[n] = replace(chosen, conj=operand.conj, scale=operand.scale)
                     is_applied |= covers
@@ -229,7 +229,7 @@ class Region:
                 results.append(emitter.numeric(mask))
         return results
 
-    def _joined(self, masks: Sequence[Value]) -> list[Value]:
+    def joined(self, masks: Sequence[Value]) -> list[Value]:
         joined: list[Value] = []
         for mask in masks:
             for other in [other for other in joined if not other.labels.isdisjoint(mask.labels)]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from combdiff.blaserize import kernels, special_functions
+from combdiff.blaserize import kernels
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.lowering import Lowering
 from combdiff.blaserize.plan import Plan, Step, names_in
@@ -14,8 +14,10 @@ from combdiff.blaserize.slicing import TooManySlices
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
 from combdiff.ir.node import building_terms
+from combdiff.operations.table import kernel_helpers
+from combdiff.simplify.decompositions import with_kernels_only
 
-NUMPY_KERNELS = vars(kernels) | vars(special_functions)
+NUMPY_KERNELS = vars(kernels) | kernel_helpers()
 
 _LARGEST_RECYCLED = 31 << 20
 # Freeing a smaller array is not worth a line.
@@ -25,7 +27,7 @@ _WORTH_FREEING = 1 << 12
 @building_terms()
 def planned(definition: Definition, target: Target) -> tuple[Lowering, Plan]:
     """Under a memory limit it tries ever thinner slices, and refuses if none fit."""
-    limit = target.memory_limit
+    definition, limit = with_kernels_only(definition), target.memory_limit
     for budget in [0] if limit is None else [0, *(max(limit // share, 1) for share in (4, 16, 64))]:
         lowering = Lowering(definition, target, budget)
         try:

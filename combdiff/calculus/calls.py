@@ -12,7 +12,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import describe_shape, elementwise
 from combdiff.ir.definition import Definition, Parameter
 from combdiff.ir.indices import NEVER, Domain, fresh_axes
-from combdiff.ir.primitives import PRIMITIVES, apply
+from combdiff.operations import apply
 from combdiff.simplify import are_equal
 
 MOST_NODES = 200_000
@@ -66,7 +66,7 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
 def _meets_a_branch_cut(function: Definition, parameter: t.Variable) -> bool:
     """The root of a complex parameter is the complex one, even when the argument is real."""
     return parameter.is_complex and any(
-        term.exponent.denominator > 1 if isinstance(term, t.Power) else PRIMITIVES[term.name].branch_cut
+        term.exponent.denominator > 1 if isinstance(term, t.Power) else term.operation.branch_cut
         for term in node.postorder(function.outputs)
         if isinstance(term, t.Power | t.Apply) and term.is_complex and parameter in term.free_variables
     )

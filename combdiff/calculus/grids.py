@@ -48,10 +48,10 @@ class _Rewriter:
             return t.TensorType(
                 tuple(self.done[domain] for domain in term.domains), term.is_complex, symmetry
             )
-        if isinstance(term, t.Inverse | t.Determinant) and any(
-            d in self.grids for d in term.matrix.domains[-2:]
+        if isinstance(term, t.Application) and any(
+            d in self.grids for own in term.cores.values() for d in own
         ):
-            raise CombdiffError("the inverse or determinant of a continuous kernel cannot be discretised")
+            raise CombdiffError(f"`{term.operation.name}` along a continuous axis cannot be discretised")
         if isinstance(term, t.Call) and term.function.pulled and self._has_field(term.function.declared):
             raise CombdiffError(
                 f"bind `{term.function.name}` to a function before its derivative is discretised"
@@ -78,7 +78,7 @@ class _Rewriter:
                 return self._element(term, new.tensor)
             case t.Guard():
                 return self._guard(term, new.body)
-            case t.Slope():
+            case t.FieldDerivative():
                 return self._difference(term, new.field)
         result: node.Node = new
         return result
@@ -132,7 +132,7 @@ class _Rewriter:
                 raise CombdiffError("a Dirac delta of a multiple of an index cannot be discretised")
         return guard(conditions, body)
 
-    def _difference(self, slope: t.Slope, field: t.Tensor) -> t.Tensor:
+    def _difference(self, slope: t.FieldDerivative, field: t.Tensor) -> t.Tensor:
         for axis, (order, domain) in enumerate(zip(slope.orders, slope.domains)):
             if order and domain in self.grids:
                 axes = fresh_axes(field.domains)
@@ -144,7 +144,7 @@ class _Rewriter:
         left = tuple(
             0 if domain in self.grids else order for order, domain in zip(slope.orders, slope.domains)
         )
-        return t.Slope(field, left) if any(left) else field
+        return t.FieldDerivative(field, left) if any(left) else field
 
 
 def _stencil(order: int) -> dict[int, Fraction]:

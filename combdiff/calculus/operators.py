@@ -15,8 +15,8 @@ from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, t
 from combdiff.ir.definition import Definition, Origin, Result, unused_name
 from combdiff.ir.indices import equal_in, fresh_axes
 from combdiff.ir.polynomial import monomials
-from combdiff.ir.primitives import apply
 from combdiff.ir.symmetry import Move, identity, swap
+from combdiff.operations import apply
 from combdiff.simplify import simplify
 from combdiff.simplify.quotients import is_quotient
 

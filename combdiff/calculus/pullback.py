@@ -17,9 +17,10 @@ from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, elementwise, guard, tabulate
 from combdiff.ir.indices import Index, equal_in, fresh_axes
-from combdiff.ir.primitives import apply
 from combdiff.ir.terms import Scalar, Tensor
+from combdiff.operations import application, apply
 from combdiff.simplify import simplify_tensor
+from combdiff.simplify.decompositions import decomposed
 
 _serials = count(1)
 
@@ -87,7 +88,16 @@ def _pull_operation(composition: B, k: Scalar | Tensor) -> dict[int, Scalar | Te
     assert isinstance(k, Tensor)
     if isinstance(operation, t.Root):
         return dict(zip(active, _root_pullback(operation, active, k)))
+    if isinstance(operation, t.Application) and operation.operation.pullback is None:
+        return _decomposition_pullback(operation, active, k)
     return {n: tensor_pullback(operation, n, k) for n in active}
+
+
+def _decomposition_pullback(term: t.Application, active: list[int], k: Tensor) -> dict[int, Scalar | Tensor]:
+    """The pullback of what a row is defined as. A tensor that is passed twice gets its whole cotangent once."""
+    positions = {term.args[n]: n for n in active}
+    found = cotangents([(decomposed(term), k)], list(positions))
+    return {n: found[argument] for argument, n in positions.items()}
 
 
 def jacobian(output: Tensor, variable: Tensor) -> Tensor:
@@ -111,7 +121,7 @@ def solve_linearised(residual: Tensor, unknown: t.Variable, right: Tensor, trans
         return t.Array(own, right[own] / matrix[(*own, *own)])
     batch = [axis for axis, tied in zip(own, diagonal) if tied]
     mine, summed = ([axis for axis in axes if axis not in batch] for axes in (own, other))
-    inverse = t.Inverse(t.Array((*batch, *mine, *summed), matrix[(*own, *other)]), len(mine))
+    inverse = application("inv", [t.Array((*batch, *mine, *summed), matrix[(*own, *other)])], len(mine))
     element = inverse[(*batch, *summed, *mine) if transposed else (*batch, *mine, *summed)]
     return t.Array(own, contract(summed, element * right[other]))
 

@@ -5,7 +5,7 @@ from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.build import elementwise, tabulate
 from combdiff.ir.indices import Domain, Index, equal_in, integer
-from combdiff.ir.primitives import apply
+from combdiff.operations import apply
 from combdiff.simplify import simplify_tensor
 
 _PARTS = Domain("Parts", "plain", integer(2))

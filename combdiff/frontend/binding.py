@@ -1,10 +1,12 @@
-"""The forms that bind indices or guard a body: `sum`, `array`, an indexed `let`, and `where`."""
+"""The forms that bind indices or guard a body: the reductions, `array`, an indexed `let`, and `where`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from lark import Tree
 
+from combdiff.errors import CombdiffError
 from combdiff.frontend import builtins
 from combdiff.frontend.builtins import Value, as_scalar, as_tensor, elementwise
 from combdiff.frontend.declarations import MOST_RANK
@@ -13,13 +15,30 @@ from combdiff.frontend.scope import Binder
 from combdiff.frontend.subscripts import Subscripts
 from combdiff.ir import build
 from combdiff.ir import terms as t
-from combdiff.ir.indices import Condition, Domain
+from combdiff.ir.indices import Condition, Domain, Index, fresh_axes
+from combdiff.ir.operation import ArrayOperation
+from combdiff.operations import ARRAY_OPERATIONS
+from combdiff.operations.piecewise import negation
 
 _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _PASTED = {"≤": "<=", "≥": ">=", "≠": "!="}
 
 # One comparison: its two sides and its relation.
 Test = tuple[Syntax, str, Syntax]
+
+
+# The forms that take indices and a body.
+BINDERS = frozenset(
+    [
+        "array",
+        *(name for name, row in ARRAY_OPERATIONS.items() if row.outputs == ((),) and len(row.inputs[0]) == 1),
+    ]
+)
+
+
+def _indicator(relation: str, holds: bool, left: t.Scalar, right: t.Scalar) -> t.Scalar:
+    test = builtins.indicator(left, relation, right)
+    return test if holds else negation(test)
 
 
 class Binding:
@@ -33,12 +52,12 @@ class Binding:
 
     def where(self, test: Any, then: Syntax, otherwise: Syntax) -> Value:
         tests = self._tests(test.children if test.data == "conjunction" else [test])
-        # The other branch is taken where one test fails and all before it hold.
-        failures = [
-            [*tests[:n], (left, _OPPOSITE[relation], right)]
-            for n, (left, relation, right) in enumerate(tests)
-        ]
-        branches = [self._only_if(tests, then), *(self._only_if(failure, otherwise) for failure in failures)]
+        return self._either(tests, then, lambda: self.value(otherwise))
+
+    def _either(self, tests: Sequence[Test], then: Syntax, otherwise: Callable[[], Value]) -> Value:
+        """The other branch is taken where one test fails and all before it hold."""
+        branches = [self._only_if(tests, then, lambda: self.value(then))]
+        branches += [self._only_if(tests[:n], then, otherwise, failing) for n, failing in enumerate(tests)]
         return elementwise(lambda *terms: build.add(terms), *branches)
 
     def _tests(self, comparisons: Sequence[Any]) -> list[Test]:
@@ -65,26 +84,38 @@ class Binding:
             return [test]
         return [(side, *test[1:]) for side in (inner[0], Tree("unary", ["-", inner[0]], inner[0].meta))]
 
-    def _only_if(self, tests: Sequence[Test], body: Syntax) -> Value:
+    def _only_if(
+        self, tests: Sequence[Test], body: Syntax, evaluate: Callable[[], Value], failing: Test | None = None
+    ) -> Value:
         mark = len(self.scope.obligations)
-        value = self.value(body)
+        value = evaluate()
         conditions: list[Condition] = []
         indicators: list[Value] = []
-        for left, relation, right in (part for test in tests for part in self._without_abs(test)):
+        cases = [(part, True) for test in tests for part in self._without_abs(test)]
+        for (left, relation, right), holds in cases + ([(failing, False)] if failing else []):
             if self.subscripts.is_expression(left) and self.subscripts.is_expression(right):
-                conditions.append(self.subscripts.comparison(left, relation, right))
+                conditions.append(
+                    self.subscripts.comparison(left, relation if holds else _OPPOSITE[relation], right)
+                )
             else:
-                sides = self.value(left), self.value(right)
-                indicators.append(elementwise(lambda a, b, r=relation: builtins.indicator(a, r, b), *sides))
+                indicators.append(
+                    elementwise(partial(_indicator, relation, holds), self.value(left), self.value(right))
+                )
         self.scope.guard_since(mark, tuple(conditions))
         with self.source.blaming(body):
             return elementwise(lambda *xs: build.guard(conditions, build.multiply(xs)), *indicators, value)
 
     def bind(self, kind: str, written: Sequence[Any], guard: Any, body: Syntax) -> Value:
-        binders = self._binders(written)
+        binders, row = self._binders(written), ARRAY_OPERATIONS.get(kind)
         marks = len(self.scope.obligations), len(self.scope.inlined)
         with self.scope.nested({binder.name: binder for binder in binders}):
-            value = self._only_if(self._tests(guard.children) if guard else [], body)
+            tests = self._tests(guard.children) if guard else []
+            if not tests or row is None or row.neutral is t.ZERO:
+                value = self._only_if(tests, body, lambda: self.value(body))
+            elif row.neutral is None:
+                raise self.source.error(f"`{kind}` cannot take a guard", guard)
+            else:
+                value = self._either(tests, body, lambda: row.neutral)
         for binder, syntax in zip(binders, written):
             domain = binder.likeliest_domain()
             if domain is not None:
@@ -103,9 +134,19 @@ class Binding:
         indices = tuple(binder.get() for binder in binders)
         if kind == "sum":
             return elementwise(lambda x: build.contract(indices, x), value)
+        if row is not None:
+            return self._reduced(row, indices, value)
         inner = as_tensor(value)
         rest = build.tabulate(inner.domains, lambda *axes: inner[axes] if axes else as_scalar(value))
         return t.Array(indices + rest.axes, rest.body)
+
+    def _reduced(self, row: ArrayOperation, indices: tuple[Index, ...], value: Value) -> Value:
+        inner = as_tensor(value)
+        axes = fresh_axes(inner.domains)
+        values = t.Array((*axes, *indices), inner[axes] if axes else as_scalar(value))
+        if len(indices) > 1 and not row.has_group:
+            raise CombdiffError(f"`{row.name}` takes one index")
+        return builtins.array_applied(row, [values], len(indices))[0]
 
     def _wait_for_outer_binders(self) -> None:
         for other in self.scope.names.values():

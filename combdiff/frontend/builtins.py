@@ -12,7 +12,11 @@ from combdiff.errors import CombdiffError
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
-from combdiff.ir.primitives import HALF, PRIMITIVES, Primitive, apply
+from combdiff.ir.indices import Domain
+from combdiff.ir.operation import ArrayOperation, Elementwise
+from combdiff.operations import ELEMENTWISE, application, apply
+from combdiff.operations.piecewise import compare
+from combdiff.operations.table import reduced
 from combdiff.simplify import are_equal
 
 Value: TypeAlias = "t.Scalar | t.Tensor | t.Unknown | Definition | tuple[Value, ...]"
@@ -22,6 +26,8 @@ def as_tensor(value: Value) -> t.Tensor:
     if isinstance(value, t.Scalar):
         return build.scalar(value)
     if isinstance(value, t.Tensor):
+        if isinstance(value, t.Application) and value.type.values is not None:
+            return build.tabulate(value.domains, lambda *axes: t.Position(build.lookup(value, axes)))
         if value.type.values is not None:
             raise CombdiffError("an index table can only be subscripted, as in `x[head[e]]`")
         return value
@@ -68,37 +74,30 @@ def real_part(value: t.Scalar, purpose: str) -> t.Scalar:
     return apply("re", value)
 
 
-def applied(primitive: Primitive, *args: t.Scalar) -> t.Scalar:
-    return apply(
-        primitive.name, *(real_part(x, f"`{primitive.name}`") if primitive.real_only else x for x in args)
-    )
+def applied(function: Elementwise, *args: t.Scalar) -> t.Scalar:
+    """Applies an elementwise row, after checking that it takes these arguments."""
+    purpose = f"`{function.symbol or function.name}`"
+    return apply(function.name, *(real_part(x, purpose) if function.real_only else x for x in args))
 
 
 def indicator(left: t.Scalar, relation: str, right: t.Scalar) -> t.Scalar:
-    """1 where a comparison of values holds, and 0 elsewhere."""
-    difference = right - left if relation[0] == "<" else left - right
-    if relation in ("==", "!="):
-        return apply("iszero" if relation == "==" else "nonzero", difference)
-    return apply("nonnegative" if "=" in relation else "positive", real_part(difference, f"`{relation}`"))
+    """Returns 1 where a comparison of values holds, and 0 elsewhere."""
+    is_order = relation not in ("==", "!=")
+    left, right = (real_part(x, f"`{relation}`") if is_order else x for x in (left, right))
+    return compare(left, relation, right)
 
 
-def maximum(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    """At a tie each side gets half of the derivative, as in PyTorch."""
-    return indicator(a, ">", b) * a + indicator(b, ">", a) * b + _tied(a, b) * ((a + b) / 2)
-
-
-def _tied(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    # True for a NaN as well, which therefore reaches the result.
-    return indicator(a, ">=", b) * indicator(b, ">=", a)
-
-
-def _inverse(matrix: Value, width: Value = t.ONE) -> t.Tensor:
-    tensor, count = as_tensor(matrix), int(build.rational_value(as_scalar(width)) or 0)
-    if count == 1:
-        return build.inverse(tensor)
-    if count < 1 or tensor.domains[-count:] != tensor.domains[-2 * count : -count]:
-        raise CombdiffError("`inv(A, n)` needs n row axes, and then n column axes over the same domains")
-    return t.Inverse(tensor, count)
+def array_applied(
+    row: ArrayOperation, args: Sequence[t.Tensor], width: int | None = None, new: Domain | None = None
+) -> tuple[t.Tensor, ...]:
+    """Returns every result of an array operation, after checking that it takes these arguments."""
+    if row.real_only:
+        real = partial(real_part, purpose=f"`{row.name}`")
+        args = [build.elementwise(real, x) if x.is_complex else x for x in args]
+    if row.is_reduction and not args[0].rank:
+        return (build.scalar(reduced(row.name, (), args[0][()])),)
+    width = row.usual_width([x.rank for x in args]) if width is None else width
+    return tuple(application(row.name, args, width, output, new) for output in range(len(row.outputs)))
 
 
 def _root(equation: Value, start: Value) -> t.Tensor:
@@ -132,19 +131,13 @@ def _on_tensors(operation: Callable[..., t.Tensor]) -> Callable[..., Value]:
 FUNCTIONS: dict[str, tuple[Callable[..., Value], Sequence[int]]] = {
     **{
         name: (partial(elementwise, partial(applied, row)), [len(row.partials)])
-        for name, row in PRIMITIVES.items()
-        if not row.indicator and name != "power"
+        for name, row in ELEMENTWISE.items()
+        if not row.indicator and not row.symbol
     },
     "conj": (partial(elementwise, t.Scalar.conj), [1]),
-    "sqrt": (partial(elementwise, lambda x: x**HALF), [1]),
-    "maximum": (partial(elementwise, maximum), [2]),
-    "minimum": (partial(elementwise, lambda a, b: -maximum(-a, -b)), [2]),
+    "sqrt": (partial(elementwise, lambda x: x**t.HALF), [1]),
     "transpose": (_on_tensors(build.transpose), [1]),
     "trace": (_on_tensors(build.trace), [1]),
-    "det": (_on_tensors(build.determinant), [1]),
-    "logdet": (_on_tensors(build.log_determinant), [1]),
-    "solve": (_on_tensors(build.solve), [2]),
-    "inv": (_inverse, [1, 2]),
     "root": (_root, [2]),
 }
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lark import Token
@@ -12,7 +13,8 @@ from combdiff.calculus.operators import OPERATORS
 from combdiff.calculus.pullback import placeholder
 from combdiff.errors import CombdiffError, CombdiffWarning, did_you_mean
 from combdiff.frontend import builtins, literals
-from combdiff.frontend.binding import Binding
+from combdiff.frontend.array_calls import array_call
+from combdiff.frontend.binding import BINDERS, Binding
 from combdiff.frontend.builtins import FUNCTIONS, Value, as_scalar, as_tensor, elementwise
 from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.parser import Syntax
@@ -22,10 +24,13 @@ from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result
 from combdiff.ir.indices import Domain, Index
+from combdiff.operations import ARRAY_OPERATIONS
+from combdiff.operations.elementary import raised
 from combdiff.simplify import simplify
 
-_SPECIAL_FORMS = ("sum", "array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
-BUILT_IN = frozenset([*FUNCTIONS, *_SPECIAL_FORMS, "pi"])
+_SPECIAL_FORMS = ("array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
+_CONSTANTS = {constant.name: constant for constant in (t.PI, t.INFINITY, t.NOT_A_NUMBER)}
+BUILT_IN = frozenset([*FUNCTIONS, *ARRAY_OPERATIONS, *_SPECIAL_FORMS, *_CONSTANTS])
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 
@@ -37,7 +42,7 @@ class Elaborator:
         self.declarations = declarations
         self.definitions = definitions
         self.scope = Scope()
-        self.subscripts = Subscripts(declarations, self.scope)
+        self.subscripts = Subscripts(declarations, self.scope, self._table)
         self.assumptions: list[tuple[t.Tensor, t.Tensor]] = []
         self.binding = Binding(self.subscripts, self.value)
 
@@ -125,11 +130,11 @@ class Elaborator:
         if name in self.definitions:
             found = self.definitions[name](name)
             return found if found.parameters else self._inline(found, [])
-        if name == "pi":
-            return t.PI[()]
-        if name in FUNCTIONS or name in _SPECIAL_FORMS:
+        if name in _CONSTANTS:
+            return _CONSTANTS[name][()]
+        if name in BUILT_IN:
             raise CombdiffError(f"`{name}` is a built-in function; call it, as in `{name}(...)`")
-        known = [*self.scope.names, *self.definitions, *self.subscripts.domains, *FUNCTIONS, *_SPECIAL_FORMS]
+        known = [*self.scope.names, *self.definitions, *self.subscripts.domains, *BUILT_IN]
         raise CombdiffError(f"`{name}` is not defined{did_you_mean(name, known)}")
 
     def _tuple(self, _: Syntax, *parts: Syntax) -> Value:
@@ -183,7 +188,7 @@ class Elaborator:
         return elementwise(lambda x: x if sign == "+" else -x, self.value(operand))
 
     def _power(self, _: Syntax, base: Syntax, exponent: Syntax) -> Value:
-        return elementwise(build.raised, self.value(base), self.value(exponent))
+        return elementwise(raised, self.value(base), self.value(exponent))
 
     def _superscript(self, _: Syntax, base: Syntax, digits: Token) -> Value:
         value, exponent = self.value(base), int(digits[:9].translate(_SUPERSCRIPTS))
@@ -206,7 +211,7 @@ class Elaborator:
         with self.scope.nested({}):
             for statement in parts[:-1]:
                 with self.source.blaming(statement):
-                    (self._let if statement.data == "let" else self._assume)(*statement.children)
+                    getattr(self, f"_{statement.data}")(*statement.children)
             return self.value(parts[-1])
 
     def _let(self, name: Token, binders: Any, written: Any, body: Any) -> None:
@@ -218,11 +223,17 @@ class Elaborator:
             raise self.source.error("only a literal array is given a type; others are inferred", written)
         else:
             value = self.binding.bind("array", binders.children, None, body) if binders else self.value(body)
-            if isinstance(value, t.Scalar) and (number := build.rational_value(value)) is not None:
-                value = t.Const(number)
-            elif isinstance(value, t.Scalar) or (isinstance(value, t.Tensor) and value.type.values is None):
-                value = t.Named(str(name), as_tensor(value))
+            value = _named(str(name), value)
         self.scope.names[str(name)] = value
+
+    def _unpack(self, *parts: Any) -> None:
+        *names, body = parts
+        values = self.value(body)
+        if not isinstance(values, tuple) or len(values) != len(names):
+            count = f"{len(values)} results" if isinstance(values, tuple) else "one result"
+            raise self.source.error(f"there are {len(names)} names, but this has {count}", body)
+        for name, value in zip(names, values):
+            self.scope.names[str(name)] = _named(str(name), value)
 
     def _assume(self, *equations: Any) -> None:
         for equation in equations:
@@ -266,13 +277,18 @@ class Elaborator:
         written = listed.children if listed else []
         name = callee.children[0] if callee.data == "name" else None
         if body is not None or guard is not None:
-            if name not in ("sum", "array") or body is None:
-                raise CombdiffError("indices and a `:` belong in `sum(i: ...)` or `array(i: ...)`")
+            if name not in BINDERS or body is None:
+                raise CombdiffError(
+                    "indices and a `:` belong in `sum(i: ...)` or `array(i: ...)`, or another reduction"
+                )
             return self.binding.bind(name, written, guard, body)
-        shadow = self.scope.names.get(name) if name else None
-        is_builtin = name not in self.definitions and not isinstance(shadow, Definition | t.Unknown)
-        if is_builtin and name in _SPECIAL_FORMS:
+        shadow, is_builtin = self.scope.names.get(name) if name else None, self._is_builtin(name)
+        if is_builtin and name in _SPECIAL_FORMS and (name != "mod" or self.subscripts.is_expression(syntax)):
             return self._special_form(name, syntax, written)
+        if is_builtin and name in ARRAY_OPERATIONS:
+            return array_call(
+                ARRAY_OPERATIONS[name], written, self.subscripts, partial(self._converted, as_tensor)
+            )
         if is_builtin and name in FUNCTIONS:
             function, counts = FUNCTIONS[name]
             _check_count(name, counts, written)
@@ -300,6 +316,23 @@ class Elaborator:
                     )
         return self._inline(builtins.as_function(found), arguments)
 
+    def _is_builtin(self, name: Any) -> bool:
+        """Whether a call of this name means the built-in function, if there is one."""
+        return name not in self.definitions and not isinstance(
+            self.scope.names.get(name), Definition | t.Unknown
+        )
+
+    def _table(self, syntax: Any) -> t.Tensor | None:
+        """The index table that a name, or a call such as `argmax(x)`, stands for."""
+        if syntax.data == "name":
+            found = self.scope.names.get(syntax.children[0])
+        elif syntax.data == "call" and syntax.children[0].data == "name":
+            row = ARRAY_OPERATIONS.get(syntax.children[0].children[0])
+            found = self.value(syntax) if row and row.indexes and self._is_builtin(row.name) else None
+        else:
+            return None
+        return found if isinstance(found, t.Tensor) and found.type.values is not None else None
+
     def _inline(self, function: Definition, arguments: Sequence[calls.Argument]) -> Value:
         self.scope.inlined.append(calls.call(function, arguments))
         return self.scope.inlined[-1].result
@@ -314,7 +347,7 @@ class Elaborator:
             tokens = [part.children[0] for part in written[1:]]
             variables = [str(x) if x.type == "NAME" else self.declarations.whole_number(x) for x in tokens]
             return builtins.derivative(name, self.value(written[0]), variables)
-        if name in ("sum", "array"):
+        if name == "array":
             raise CombdiffError(f"`{name}` takes indices and a body, as in `{name}(i: x[i])`")
         _check_count(name, [{"eye": 1, "where": 3}.get(name, 2)], written)
         if name == "mod":
@@ -333,7 +366,14 @@ class Elaborator:
             index.domain.kind != "continuous" and index.domain is not UNDECIDED
         ):
             raise self.source.error("`diff` needs an index over a domain that is declared continuous", along)
-        return t.Slope(t.Array((index,), value), (1,))[index]
+        return t.FieldDerivative(t.Array((index,), value), (1,))[index]
+
+
+def _named(name: str, value: Value) -> Value:
+    if isinstance(value, t.Scalar) and (number := build.rational_value(value)) is not None:
+        return t.Const(number)
+    is_array = isinstance(value, t.Scalar) or (isinstance(value, t.Tensor) and value.type.values is None)
+    return t.Named(name, as_tensor(value)) if is_array else value
 
 
 def _result(value: Value) -> Result:

@@ -44,7 +44,7 @@ def _entries(source: Source, syntax: Any) -> Any:
     parts = syntax.children
     if syntax.data == "list":
         return [_entries(source, part) for part in parts]
-    if syntax.data == "number":
+    if syntax.data == "number" or (syntax.data == "name" and parts[0] in ("inf", "nan", "infj", "nanj")):
         return complex(parts[0])
     if syntax.data in ("sum", "unary"):
         parts = parts if syntax.data == "unary" else ["+", *parts]

@@ -1,9 +1,9 @@
 """Index expressions and conditions: in subscripts, guards and `delta`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from math import prod
-from typing import Any, TypeGuard
+from typing import Any
 
 from combdiff.errors import did_you_mean
 from combdiff.frontend.declarations import Declarations
@@ -30,10 +30,13 @@ from combdiff.ir.terms import Tensor
 
 
 class Subscripts:
-    def __init__(self, declarations: Declarations, scope: Scope) -> None:
+    def __init__(
+        self, declarations: Declarations, scope: Scope, table: Callable[[Syntax], Tensor | None]
+    ) -> None:
         self.source = declarations.source
         self.declarations = declarations
         self.scope = scope
+        self.table = table
         self.domains = dict(declarations.domains)
         self.letters: dict[tuple[str, int, str, str], None] = {}
 
@@ -64,7 +67,9 @@ class Subscripts:
         if syntax.data == "name":
             meaning = self.scope.names.get(syntax.children[0])
             return [meaning] if isinstance(meaning, Binder) else []
-        if syntax.data not in ("sum", "product", "unary", "call", "arguments"):
+        if syntax.data not in ("sum", "product", "unary", "arguments") and not (
+            syntax.data == "call" and self._is_modulo(syntax)
+        ):
             return []
         return [
             binder for part in syntax.children if hasattr(part, "data") for binder in self._binders_in(part)
@@ -110,14 +115,15 @@ class Subscripts:
         parts = syntax.children
         if syntax.data == "number":
             return bool(parts[0].isdigit())
-        if syntax.data in ("name", "subscript"):
-            name = syntax if syntax.data == "name" else parts[0]
-            meaning = self.scope.names.get(name.children[0]) if name.data == "name" else False
+        if self.table(parts[0] if syntax.data == "subscript" else syntax) is not None:
+            return True
+        if syntax.data == "name":
+            meaning = self.scope.names.get(parts[0])
             if isinstance(meaning, Binder):
                 return meaning.index is None or meaning.index.domain.kind != "continuous"
-            return _is_table(meaning) or (meaning is None and name.children[0] in self.domains)
+            return meaning is None and parts[0] in self.domains
         if syntax.data == "call":
-            return parts[0].data == "name" and parts[0].children[0] == "mod" and "mod" not in self.scope.names
+            return self._is_modulo(syntax) and all(map(self.is_expression, parts[1].children))
         if syntax.data == "product":
             variable = [part for part in parts[::2] if not _is_number(part)]
             divisors = [part for operator, part in zip(parts[1::2], parts[2::2]) if operator == "/"]
@@ -127,8 +133,20 @@ class Subscripts:
             self.is_expression(part) for part in parts if hasattr(part, "data")
         )
 
+    def _is_modulo(self, call: Any) -> bool:
+        """Whether this is `mod` of something, and of a domain or a number."""
+        callee, listed = call.children[:2]
+        if callee.children != ["mod"] or "mod" in self.scope.names or not listed or len(listed.children) != 2:
+            return False
+        size = listed.children[1]
+        return bool(
+            size.data == "number" or (size.data == "name" and size.children[0] not in self.scope.names)
+        )
+
     def expression(self, syntax: Any) -> IndexExpr:
         parts = syntax.children
+        if syntax.data != "subscript" and (table := self.table(syntax)) is not None and not table.rank:
+            return lookup(table, ())
         if syntax.data == "number":
             return integer(self.declarations.whole_number(parts[0]))
         if syntax.data == "name":
@@ -140,11 +158,9 @@ class Subscripts:
             )
         if syntax.data == "product":
             return self._product(syntax)
-        if syntax.data == "subscript" and parts[0].data == "name":
-            table = self.scope.names.get(parts[0].children[0])
-            if _is_table(table):
-                return lookup(table, self.of(table, parts[0].children[0], syntax))
-        if syntax.data == "call" and self.is_expression(syntax) and parts[1] and len(parts[1].children) == 2:
+        if syntax.data == "subscript" and (table := self.table(parts[0])) is not None:
+            return lookup(table, self.of(table, self.source.quote(parts[0]), syntax))
+        if syntax.data == "call" and self._is_modulo(syntax):
             value, size = parts[1].children
             if size.data in ("name", "number") and self.domain(size.children[0]).kind in (
                 "plain",
@@ -161,8 +177,6 @@ class Subscripts:
         meaning = self.scope.names.get(name)
         if isinstance(meaning, Binder):
             return meaning.get()
-        if _is_table(meaning) and not meaning.rank:
-            return lookup(meaning, ())
         if meaning is None and name in self.domains and self.domains[name].kind != "continuous":
             return self.domains[name].size
         if meaning is not None or name in self.domains:
@@ -237,7 +251,3 @@ class Subscripts:
 
 def _is_number(syntax: Any) -> bool:
     return bool(syntax.data == "number" or (syntax.data == "unary" and _is_number(syntax.children[1])))
-
-
-def _is_table(meaning: Any) -> TypeGuard[Tensor]:
-    return isinstance(meaning, Tensor) and meaning.type.values is not None

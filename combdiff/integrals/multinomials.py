@@ -24,7 +24,7 @@ from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, unused_name
 from combdiff.ir.indices import Domain, Index, fresh, fresh_axes
-from combdiff.ir.primitives import apply
+from combdiff.operations import apply
 
 
 class NotClosed(CombdiffError):

@@ -14,7 +14,7 @@ from combdiff.integrals.laurent import Laurent
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import ALWAYS, Domain, Index, IndexExpr, index_values, integer, substitute
-from combdiff.ir.primitives import apply
+from combdiff.operations import apply
 from combdiff.simplify import simplify_tensor
 
 # Exact values at two random points. They tell when two ways of writing a function agree.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
+from math import isfinite
 
 from combdiff.errors import CombdiffError
 from combdiff.ir.indices import (
@@ -15,17 +16,16 @@ from combdiff.ir.indices import (
     fresh_axes,
     in_slots,
 )
-from combdiff.ir.primitives import apply
 from combdiff.ir.terms import (
     COMPLEX_ZERO,
     IMAGINARY,
+    INFINITY,
+    NOT_A_NUMBER,
     ONE,
     Add,
     Array,
     Const,
-    Determinant,
     Guard,
-    Inverse,
     Mul,
     Power,
     Scalar,
@@ -36,9 +36,11 @@ from combdiff.ir.terms import (
 
 
 def number(value: complex | Fraction) -> Scalar:
-    """A float becomes the shortest decimal that rounds to it."""
+    """Returns a number as a term. A float becomes the shortest decimal that rounds to it."""
     if isinstance(value, complex):
         return number(value.real) + (number(value.imag) * IMAGINARY[()] if value.imag else COMPLEX_ZERO[()])
+    if isinstance(value, float) and not isfinite(value):
+        return INFINITY[()] if value > 0 else -INFINITY[()] if value < 0 else NOT_A_NUMBER[()]
     return as_scalar(Fraction(repr(float(value))) if isinstance(value, float) else value)
 
 
@@ -78,11 +80,6 @@ def rational_value(term: Scalar) -> Fraction | None:
             return None
         result = result + value if isinstance(term, Add) else result * value
     return result
-
-
-def raised(base: Scalar, exponent: Scalar) -> Scalar:
-    value = rational_value(exponent)
-    return apply("power", base, exponent) if value is None else base**value
 
 
 def tabulate(domains: Iterable[Domain], element: Callable[..., Scalar]) -> Array:
@@ -160,19 +157,3 @@ def square(matrix: Tensor, operation: str) -> Tensor:
 def trace(matrix: Tensor) -> Array:
     *batch, diagonal = fresh_axes(square(matrix, "trace").domains[:-1])
     return Array(tuple(batch), Sum((diagonal,), matrix[(*batch, diagonal, diagonal)]))
-
-
-def inverse(matrix: Tensor) -> Tensor:
-    return Inverse(square(matrix, "inv"))
-
-
-def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    return matmul(Inverse(square(matrix, "solve")), right)
-
-
-def determinant(matrix: Tensor) -> Tensor:
-    return Determinant(square(matrix, "det"))
-
-
-def log_determinant(matrix: Tensor) -> Tensor:
-    return Determinant(square(matrix, "logdet"), True)

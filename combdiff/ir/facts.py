@@ -9,15 +9,15 @@ from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    function_of,
     is_indicator,
     monomials,
     polynomial_array,
     polynomials_in,
-    primitive_of,
     unnamed,
 )
 from combdiff.ir.ranges import implies, without_implied
-from combdiff.ir.terms import PI, Array, Call, Determinant, Inverse, Position, Root, Tensor
+from combdiff.ir.terms import INFINITY, NOT_A_NUMBER, PI, Application, Array, Call, Position, Root, Tensor
 
 T = TypeVar("T")
 
@@ -56,25 +56,29 @@ def tensors_in(roots: Iterable[Node]) -> list[Tensor]:
 
 @bottom_up
 def is_transcendental(tensor: Tensor) -> bool:
-    return primitive_of(tensor) is not None or any(map(is_transcendental, operands(tensor)))
+    is_own = function_of(tensor) is not None or (
+        isinstance(tensor, Application) and not tensor.operation.algebraic
+    )
+    return is_own or any(map(is_transcendental, operands(tensor)))
 
 
 @bottom_up
 def may_be_singular(tensor: Tensor) -> bool:
     """Finite inputs may give it elements that are not finite."""
-    primitive = primitive_of(tensor)
-    if primitive is not None and (primitive.singular or primitive.indicator):
-        return primitive.singular
+    function = function_of(tensor)
+    if function is not None and (function.singular or function.indicator):
+        return function.singular
     if isinstance(tensor, Array):
         return any(is_singular(factor) for monomial in monomials_in(tensor) for factor in monomial.factors)
-    return isinstance(tensor, Call | Determinant | Inverse | Root) or any(
-        map(may_be_singular, operands(tensor))
-    )
+    if isinstance(tensor, Application) and tensor.operation.singular:
+        return True
+    is_infinite = tensor is INFINITY or tensor is NOT_A_NUMBER
+    return is_infinite or isinstance(tensor, Call | Root) or any(map(may_be_singular, operands(tensor)))
 
 
 def is_singular(factor: Factor) -> bool:
     if not factor.tensor.free_variables and not factor.args:
-        return False
+        return factor.tensor is INFINITY or factor.tensor is NOT_A_NUMBER
     return factor.power < 0 or factor.power.denominator != 1 or may_be_singular(factor.tensor)
 
 
@@ -82,8 +86,10 @@ def is_singular(factor: Factor) -> bool:
 def is_nonnegative(tensor: Tensor) -> bool:
     if tensor.is_complex:
         return False
-    if (primitive := primitive_of(tensor)) is not None:
-        return primitive.nonnegative
+    if (function := function_of(tensor)) is not None:
+        return function.nonnegative
+    if isinstance(tensor, Application):
+        return tensor.operation.nonnegative
     if isinstance(tensor, Array) and isinstance(tensor.body, Position):
         return all(axis.domain.kind in ("plain", "periodic") for axis in tensor.axes)
     if (array := polynomial_array(tensor)) is not None:

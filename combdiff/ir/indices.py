@@ -31,6 +31,12 @@ class Domain(Node):
             return None
         return max(0, self.length.constant // self.divisor)
 
+    def has_size_of(self, other: Domain) -> bool:
+        """Whether their declarations make the two equally large."""
+        if self.fixed_size is not None or self.length is None:
+            return self is other or self.fixed_size == other.fixed_size is not None
+        return (self.length, self.divisor) == (other.length, other.divisor)
+
     @property
     def extent(self) -> IndexExpr:
         """The size, or for a centered domain its largest value."""
@@ -65,6 +71,7 @@ class IndexExpr(Node):
 
     @property
     def order(self) -> tuple[Any, ...]:
+        """Sorts indices first, then table entries and wrapped values, and sizes last."""
         return (2, "", 0, self.digest)
 
     def coefficient(self, atom: IndexExpr) -> int:

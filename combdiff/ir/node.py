@@ -12,6 +12,8 @@ from hashlib import blake2b
 from typing import Any, TypeVar, dataclass_transform
 from weakref import WeakValueDictionary
 
+from combdiff.ir.operation import Operation
+
 N = TypeVar("N", bound="Node")
 
 _nodes: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
@@ -91,8 +93,8 @@ def _scan(value: Any, children: list[Node]) -> int:
         return value.digest
     if isinstance(value, tuple):
         return hash(tuple([_scan(item, children) for item in value]))
-    if isinstance(value, str):
-        return _text_digest(value)
+    if isinstance(value, str | Operation):
+        return _text_digest(getattr(value, "name", value))
     if isinstance(value, bytes):
         return _bytes_digest(value)
     # Doubled because hash(-1) == hash(-2).

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 from combdiff.ir.build import add, contract, guard, multiply
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, in_slots, indices_in, substitute
-from combdiff.ir.primitives import PRIMITIVES, Primitive
+from combdiff.ir.operation import Elementwise
 from combdiff.ir.terms import (
     Add,
+    Application,
     Apply,
     Array,
     Conj,
@@ -181,16 +182,18 @@ def polynomial_array(tensor: Tensor) -> Array | None:
     return tensor if isinstance(tensor, Array) and not isinstance(tensor.body, Apply | Position) else None
 
 
-def primitive_of(tensor: Tensor) -> Primitive | None:
+def function_of(tensor: Tensor) -> Elementwise | None:
     """The function of which a tensor in normal form is the elementwise value, if any."""
-    return (
-        PRIMITIVES[tensor.body.name] if isinstance(tensor, Array) and isinstance(tensor.body, Apply) else None
-    )
+    return tensor.body.operation if isinstance(tensor, Array) and isinstance(tensor.body, Apply) else None
 
 
 def is_indicator(tensor: Tensor) -> bool:
-    primitive = primitive_of(tensor)
-    return primitive is not None and primitive.indicator
+    function = function_of(tensor)
+    return function is not None and function.indicator
+
+
+def is_inverse(tensor: Tensor) -> TypeGuard[Application]:
+    return isinstance(tensor, Application) and tensor.operation.solvers is not None
 
 
 def selects(monomial: Monomial) -> bool:
@@ -199,7 +202,7 @@ def selects(monomial: Monomial) -> bool:
 
 
 def polynomials_in(array: Array) -> list[Polynomial]:
-    """The body of an array in normal form, or the arguments of its primitive."""
+    """The body of an array in normal form, or the arguments of its function."""
     if isinstance(array.body, Position):
         return []
     return [monomials(part) for part in (array.body.args if isinstance(array.body, Apply) else [array.body])]

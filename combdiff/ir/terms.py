@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from fractions import Fraction
+from itertools import islice
 from typing import Any, TypeAlias
 
 from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, in_slots, integer
 from combdiff.ir.node import Node
+from combdiff.ir.operation import GROUP, ArrayOperation, Elementwise
 from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry
 
 Operand: TypeAlias = "Scalar | int | Fraction"
@@ -126,14 +128,17 @@ class Conj(Scalar):
 
 
 class Apply(Scalar):
-    """A row of the table in `primitives`. Make it with `primitives.apply`."""
+    """An elementwise row of the table of operations, applied to scalars."""
 
-    name: str
+    operation: Elementwise
     args: tuple[Scalar, ...]
-    always_real: bool
 
     def _derive(self) -> None:
-        self.is_complex = not self.always_real and any(arg.is_complex for arg in self.args)
+        self.is_complex = not self.operation.real_valued and any(arg.is_complex for arg in self.args)
+
+    @property
+    def name(self) -> str:
+        return self.operation.name
 
 
 class Sum(Scalar):
@@ -163,7 +168,7 @@ class Variable(Tensor):
 
 
 class Constant(Tensor):
-    """`pi`, `1j` or `0j`."""
+    """`pi`, `inf`, `nan`, `1j` or `0j`."""
 
     name: str
     declared: TensorType
@@ -212,34 +217,57 @@ class Named(Tensor):
         return self.value.type
 
 
-class Inverse(Tensor):
-    """The inverse of a matrix whose axes are any batch axes, `width` row axes and `width` column axes."""
+class Application(Tensor):
+    """One result of an array operation. Its group has `width` axes, and `new` is an axis that no argument has."""
 
-    matrix: Tensor
+    operation: ArrayOperation
+    args: tuple[Tensor, ...]
     width: int = 1
+    output: int = 0
+    new: Domain | None = None
 
     def _type(self) -> TensorType:
-        batch = tuple(range(1, self.matrix.rank - 2 * self.width + 1))
-        rows = tuple(range(len(batch) + 1, len(batch) + self.width + 1))
-        columns = tuple(row + self.width for row in rows)
-        inherited = (batch + rows + columns, batch + columns + rows)
-        symmetry = self.matrix.symmetry.transformed(lambda move: move if move.slots in inherited else None)
-        return TensorType(self.matrix.domains, self.matrix.is_complex, symmetry)
+        row = self.operation
+        self.batch = self.args[0].rank - sum(map(self._count, row.inputs[0]))
+        # The domains of each letter of the signature.
+        self.cores: dict[str, tuple[Domain, ...]] = {row.new_letter: (self.new,)} if self.new else {}
+        for arg, letters in zip(self.args, row.inputs):
+            rest = iter(arg.domains[self.batch :])
+            self.cores |= {letter: tuple(islice(rest, self._count(letter))) for letter in letters}
+        own = tuple(domain for letter in row.outputs[self.output] for domain in self.cores[letter])
+        domains = self.args[0].domains[: self.batch] + own
+        if row.indexes:
+            return TensorType(domains, False, NO_SYMMETRY, self.cores[row.indexes][0])
+        is_complex = row.complex_valued or (not row.real_valued and any(x.is_complex for x in self.args))
+        plain = TensorType(domains, is_complex, _batch_symmetry(self.args, self.batch, len(own)))
+        refined: TensorType = row.refined_type(self, plain) if row.refined_type else plain
+        return refined
+
+    def _count(self, letter: str) -> int:
+        return self.width if letter == GROUP else 1
+
+    def of(self, *args: Tensor) -> Application:
+        """The same operation on other arguments."""
+        return Application(self.operation, args, self.width, self.output, self.new)
+
+    def sibling(self, output: int) -> Application:
+        """Another result of the same operation on the same arguments."""
+        return Application(self.operation, self.args, self.width, output, self.new)
 
 
-class Determinant(Tensor):
-    """Over the last two axes. The logarithm of a real determinant is that of its absolute value."""
+def _batch_symmetry(args: tuple[Tensor, ...], batch: int, own: int) -> Symmetry:
+    """The exchanges of batch axes that leave every argument as it is, for a result with `own` more axes."""
 
-    matrix: Tensor
-    logarithm: bool = False
+    def inherited(move: Move) -> Move | None:
+        slots = move.slots[:batch]
+        moves = [Move((*slots, *range(batch + 1, arg.rank + 1))) for arg in args]
+        is_kept = move == moves[0] and all(m in arg.symmetry for m, arg in zip(moves, args))
+        return Move((*slots, *range(batch + 1, batch + own + 1))) if is_kept else None
 
-    def _type(self) -> TensorType:
-        rank = self.matrix.rank
-        hermitian = Move((*range(1, rank - 1), rank, rank - 1), 1, True) in self.matrix.symmetry
-        return TensorType(self.matrix.domains[:-2], self.matrix.is_complex and not hermitian)
+    return args[0].symmetry.transformed(inherited) if batch > 0 else NO_SYMMETRY
 
 
-class Slope(Tensor):
+class FieldDerivative(Tensor):
     """The derivative of a field, `orders[a]` times along each continuous axis `a`."""
 
     field: Tensor
@@ -289,16 +317,7 @@ class Call(Tensor):
         result = self.function.type.result
         if not self.batch:
             return result
-        own = tuple(range(self.batch + 1, self.batch + len(result.domains) + 1))
-
-        def inherited(move: Move) -> Move | None:
-            """An exchange of batch axes that leaves every argument as it is."""
-            slots = move.slots[: self.batch]
-            moves = [Move((*slots, *range(self.batch + 1, arg.rank + 1)), 1, False) for arg in self.args]
-            is_kept = move == moves[0] and all(m in arg.symmetry for m, arg in zip(moves, self.args))
-            return Move((*slots, *own), 1, False) if is_kept else None
-
-        symmetry = self.args[0].symmetry.transformed(inherited)
+        symmetry = _batch_symmetry(self.args, self.batch, len(result.domains))
         return TensorType(self.args[0].domains[: self.batch] + result.domains, result.is_complex, symmetry)
 
 
@@ -321,7 +340,8 @@ def as_scalar(value: Operand) -> Scalar:
 
 REAL = TensorType()
 ZERO, ONE = as_scalar(0), as_scalar(1)
-PI = Constant("pi", REAL)
+HALF = Fraction(1, 2)
+PI, INFINITY, NOT_A_NUMBER = (Constant(name, REAL) for name in ("pi", "inf", "nan"))
 # A written `0j` stays, since its purpose is to make a root or a logarithm complex.
 COMPLEX_ZERO = Constant("0j", TensorType((), True))
 IMAGINARY = Constant("1j", TensorType((), True, Symmetry((Move((), -1, True),))))

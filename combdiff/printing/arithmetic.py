@@ -5,8 +5,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from combdiff.ir import terms as t
-from combdiff.ir.build import add, multiply
+from combdiff.ir.build import multiply
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, combine, compared, integer, wrap
+from combdiff.operations.piecewise import negation
 
 
 class Quotient(NamedTuple):
@@ -46,12 +47,41 @@ def factors_of(term: t.Scalar) -> Iterator[t.Scalar]:
         yield term
 
 
-def minuend_and_subtrahend(difference: t.Scalar) -> tuple[t.Scalar, t.Scalar]:
-    """So that a comparison reads a > b, and not a - b > 0."""
-    terms = difference.terms if isinstance(difference, t.Add) else (difference,)
-    negative = [as_quotient(term).coefficient < 0 for term in terms]
-    left = [term for term, is_negative in zip(terms, negative) if not is_negative]
-    return add(left), add(negated(term) for term, is_negative in zip(terms, negative) if is_negative)
+def branches(term: t.Scalar) -> tuple[t.Scalar, t.Scalar, t.Scalar] | None:
+    """Finds (test, a, b) in a sum that is a where one test holds, and b where it fails."""
+    if not isinstance(term, t.Add) or len(term.terms) != 2:
+        return None
+    cases = []
+    for part in term.terms:
+        factors = list(factors_of(part))
+        tests = [
+            x for x in factors if isinstance(x, t.Guard) or (isinstance(x, t.Apply) and x.operation.indicator)
+        ]
+        if len(tests) != 1:
+            return None
+        cases.append((tests[0], multiply(x for x in factors if x is not tests[0])))
+    # The side with the work comes first, unless its test has no sign of its own.
+    cases.sort(key=lambda case: (is_negated(case[0]), not case[1].free_variables))
+    (test, then), (opposite, otherwise) = cases
+    if isinstance(test, t.Guard):
+        return (
+            (test, then, otherwise) if opposite is t.Guard((test.conditions[0].negated(),), t.ONE) else None
+        )
+    return (test, then, otherwise) if opposite is negation(test) else None
+
+
+def is_negated(term: t.Scalar) -> bool:
+    """Whether this is an indicator that can be written only as the failure of another."""
+    return isinstance(term, t.Apply) and term.operation.indicator and not term.operation.symbol
+
+
+def comparison_sides(test: t.Apply) -> tuple[t.Scalar, t.Scalar, bool]:
+    """Returns the sides of a comparison, with a constant one on the right, and whether they changed places."""
+    left, right = test.args
+    is_turned = bool(right.free_variables or right.free_indices) and not (
+        left.free_variables or left.free_indices
+    )
+    return (right, left, True) if is_turned else (left, right, False)
 
 
 def negated(term: t.Scalar) -> t.Scalar:

@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain
-from combdiff.ir.primitives import PRIMITIVES
 from combdiff.ir.symmetry import Move
 
 
@@ -119,7 +118,7 @@ def is_in_language(form: t.Scalar) -> bool:
     """The language has no outer products, diagonals or norms, and broadcasts a number only within a sum."""
     parts = parts_of(form)
     # What a comparison leaves out may be NaN, which a matrix product would let through.
-    selects = any(isinstance(x, t.Apply) and PRIMITIVES[x.name].indicator and rank_of(x) for x in parts)
+    selects = any(isinstance(x, t.Apply) and x.operation.indicator and rank_of(x) for x in parts)
     for part in (part for part in parts if not _is_matrix_of_ones(part)):
         if isinstance(part, Marked) and isinstance(part.value, Ones):
             if any(part in x.children and not _is_matrix_of_ones(x) for x in parts):

@@ -57,6 +57,14 @@ class Names:
         for root in (term for term in nodes if isinstance(term, t.Root)):
             self.of[root.unknown] = self.claim(root.unknown.name, "y")
 
+    def results_with(self, let: t.Tensor) -> list[t.Named | None]:
+        """The lets of each result of the operation that this let is one result of. There are none for any other."""
+        value = let.value if isinstance(let, t.Named) else None
+        if not isinstance(value, t.Application) or len(value.operation.outputs) < 2:
+            return []
+        named = {other.value: other for other in self.lets if isinstance(other, t.Named)}
+        return [named.get(value.sibling(n)) for n in range(len(value.operation.outputs))]
+
     def _suggestion(self, let: t.Tensor) -> str:
         """A name for an intermediate that has none. Without one it is numbered."""
         return ""

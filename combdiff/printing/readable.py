@@ -9,17 +9,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from math import inf
-from typing import Any
+from typing import Any, TypeGuard
 
 from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, guard, multiply
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, index_values, substitute
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, polynomials_in, primitive_of
-from combdiff.ir.primitives import apply
+from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, function_of, polynomials_in
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
+from combdiff.operations import apply
 from combdiff.printing.arithmetic import as_quotient, negated
 
 _SMALL = 3  # elements, in an array that is written out at each use
@@ -79,6 +79,8 @@ class _Arranger:
         self.written: dict[t.Tensor, t.Tensor] = {}
         self.alias_names: dict[t.Tensor, t.Named] = {}
         self.extent: dict[t.Tensor, tuple[int, int]] = {}
+        # The names of index tables that are computed, which subscripts read them by.
+        self.tables: dict[t.Tensor, t.Tensor] = {}
         for tensor in tensors:
             self._place(tensor)
 
@@ -90,9 +92,15 @@ class _Arranger:
         if isinstance(tensor, t.Named):
             self.named[tensor] = t.Named(tensor.name, self._written_out(tensor.value))
             return
+        if isinstance(tensor, t.Application) and (
+            tensor.operation.indexes or len(tensor.operation.outputs) > 1
+        ):
+            name = self.named[tensor] = t.Named(self.hints.get(tensor, ""), self._written_out(tensor))
+            self.tables |= {tensor: name, name: name} if tensor.operation.indexes else {}
+            return
         inside = [self.extent.get(operand, (1, 0)) for operand in facts.operands(tensor)]
         size = sum(size for size, _ in inside) + _SMALL * any(m.dummies for m in facts.monomials_in(tensor))
-        size += isinstance(tensor, t.Slope)
+        size += isinstance(tensor, t.FieldDerivative)
         depth = 1 + max((depth for _, depth in inside), default=0)
         if tensor in self.aliases:
             label, factor = self.aliases[tensor]
@@ -103,7 +111,7 @@ class _Arranger:
             body = _raised(self._element(tensor, own.args, known), own.power)
             is_same = own.power == 1 and own.args in (axes, axes[::-1])
             value = t.Array(axes, guard(known, body), _matrix_symmetry(tensor) if is_same else NO_SYMMETRY)
-            self.alias_names[tensor] = t.Named(label.name, _eta_reduced(value))
+            self.alias_names[tensor] = t.Named(label.name, self._with_table_names(_eta_reduced(value)))
             if factor.power == 1:
                 return
         is_shared = self.readers[tensor] > 1 and size > _SMALL
@@ -120,14 +128,17 @@ class _Arranger:
 
     def _written_out(self, tensor: t.Tensor) -> t.Tensor:
         if tensor not in self.written:
-            self.written[tensor] = self._rewritten(tensor)
+            self.written[tensor] = self._with_table_names(self._rewritten(tensor))
         return self.written[tensor]
+
+    def _with_table_names(self, tensor: t.Tensor) -> t.Tensor:
+        return node.replace([tensor], self.tables)[0] if self.tables else tensor
 
     def _rewritten(self, tensor: t.Tensor) -> t.Tensor:
         if isinstance(tensor, t.Root):
             residual = self.whole(tensor.residual)
             return t.Root(tensor.unknown, residual, residual, self.whole(tensor.start))
-        if not isinstance(tensor, t.Array) and not (isinstance(tensor, t.Call) and tensor.batch):
+        if not isinstance(tensor, t.Array) and not _is_shown_by_item(tensor):
             shown: t.Tensor = tensor.with_children(lambda c: self.whole(c) if isinstance(c, t.Tensor) else c)
             return shown
         axes = fresh_axes(tensor.domains)
@@ -138,17 +149,20 @@ class _Arranger:
     def _element(
         self, tensor: t.Tensor, args: tuple[IndexExpr, ...], known: tuple[Condition, ...]
     ) -> t.Scalar:
-        if isinstance(tensor, t.Call) and tensor.batch:
+        if _is_shown_by_item(tensor):
             slices = [self._slice(arg, args[: tensor.batch], known) for arg in tensor.args]
-            return t.Call(tensor.function, tuple(slices))[args[tensor.batch :]]
+            item = (
+                t.Call(tensor.function, tuple(slices)) if isinstance(tensor, t.Call) else tensor.of(*slices)
+            )
+            return item[args[tensor.batch :]]
         if not isinstance(tensor, t.Array):
             return self._written_out(tensor)[args]
         values = index_values(tensor.axes, args)
         if isinstance(tensor.body, t.Position):
             return t.Position(substitute(tensor.body.value, values))
         parts = [self._polynomial(polynomial, values, known) for polynomial in polynomials_in(tensor)]
-        primitive = primitive_of(tensor)
-        return parts[0] if primitive is None else apply(primitive.name, *parts)
+        function = function_of(tensor)
+        return parts[0] if function is None else t.Apply(function, tuple(parts))
 
     def _slice(
         self, tensor: t.Tensor, batch: tuple[IndexExpr, ...], known: tuple[Condition, ...]
@@ -185,7 +199,10 @@ class _Arranger:
         parts: list[tuple[frozenset[Index], t.Scalar]] = [
             (c.free_indices, t.Guard((c,), t.ONE)) for c in deltas
         ]
-        ordered = _in_reading_order(_paired(monomial.factors), monomial.dummies)
+        named_first = sorted(
+            monomial.factors, key=lambda f: isinstance(f.tensor, t.Array) and f.tensor not in self.named
+        )
+        ordered = _in_reading_order(_paired(named_first), monomial.dummies)
         for factor, is_pair in ordered:
             base = factor._replace(power=1, conj=False) if is_pair else factor
             shown = self._factor(base, known + guards)
@@ -232,6 +249,16 @@ class _Arranger:
         if conj and power.denominator == 1:
             return _raised(t.Conj(element), power)
         return t.Conj(_raised(element, power)) if conj else _raised(element, power)
+
+
+def _is_shown_by_item(tensor: t.Tensor) -> TypeGuard[t.Call | t.Application]:
+    """A call or a reduction is written for one item of its batch, as in max(j: A[i, j])."""
+    is_reduction = isinstance(tensor, t.Application) and tensor.operation.is_reduction
+    return (
+        isinstance(tensor, t.Call | t.Application)
+        and tensor.batch > 0
+        and (is_reduction or isinstance(tensor, t.Call))
+    )
 
 
 def _matrix_symmetry(tensor: t.Tensor) -> Symmetry:

@@ -19,7 +19,6 @@ _OPERATIONS = {
     t.Conj: "conj",
     t.Sum: "contract",
     t.Named: "id",
-    t.Inverse: "inv",
     t.Root: "root",
 }
 
@@ -70,9 +69,9 @@ def _operation(printer: TextPrinter, term: t.Scalar | t.Tensor) -> str:
             return f"power[{term.exponent}]"
         case t.Guard():
             return f"if[{' and '.join(map(printer.condition, term.conditions))}]"
-        case t.Determinant():
-            return "logdet" if term.logarithm else "det"
-        case t.Slope():
+        case t.Application():
+            return term.operation.name
+        case t.FieldDerivative():
             return f"diff{list(term.orders)}"
         case t.Call():
             return term.function.name + "'" * len(term.function.pulled)

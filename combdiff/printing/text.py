@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from combdiff.ir import terms as t
+from combdiff.ir.build import multiply
 from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
-from combdiff.ir.primitives import HALF, PRIMITIVES
+from combdiff.ir.operation import ArrayOperation
+from combdiff.operations import ARRAY_OPERATIONS, OPERATIONS
+from combdiff.operations.piecewise import negation
 from combdiff.printing.arithmetic import (
     as_quotient,
+    branches,
+    comparison_sides,
     decimal,
-    minuend_and_subtrahend,
+    is_negated,
     seems_to_wrap,
     sides,
     signed_terms,
@@ -39,16 +44,17 @@ from combdiff.printing.statements import filled, type_text, wrapped
 
 SUM, PRODUCT, POWER, ATOM = range(4)
 
-_INDICATORS = {"positive": ">", "nonnegative": ">=", "nonzero": "!=", "iszero": "=="}
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "where", "mod", "grad", "pullback")
-_RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, *PRIMITIVES, "sqrt", "inv", "det", "logdet", "root", "pi"}
+_RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, "sqrt", "root", "pi", "inf", "nan"}
+# Each constant in other words, for a program that has taken its name.
+_SPELLED_OUT = {"pi": "arccos(-1)", "inf": "(-log(0))", "nan": "log(-1)"}
 _NEVER_NAMES = ("let", "assume", "fn", "if")
 
 
 def program_text(definition: Definition, matrices: bool = False) -> str:
     """With `matrices`, in matrix notation wherever the language has one."""
     # A function parameter hides the built-in of its name, so it gives way where the text calls that.
-    hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown) and p.name in _RESERVED}
+    hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown)} & {*_RESERVED, *OPERATIONS}
     text = TextPrinter(definition, matrices, hiding).program()
     called = {name for name in hiding if re.search(rf"\b{name}\(", text)}
     return text if called == hiding else TextPrinter(definition, matrices, called).program()
@@ -108,6 +114,7 @@ class TextPrinter:
         return [
             self._let(let)
             for let in self.names.lets
+            if let is next(filter(None, self.names.results_with(let)), let)
             if (needs := {v for v in let.free_variables if v not in self.definition.parameters}) <= inside
             and (not self.unknowns or self.unknowns[-1] in needs)
         ]
@@ -120,6 +127,9 @@ class TextPrinter:
                 f"let {name}: {self._type(let.declared)} = {repr(entries).replace('(', '').replace(')', '')};"
             )
         value = let.value if isinstance(let, t.Named) else let
+        if results := self.names.results_with(let):
+            unused = "" if all(results) else self.names.claim("_")
+            name = f"({', '.join(self.names.of[result] if result else unused for result in results)})"
         is_inline = value is let or value not in self.names.of
         if isinstance(value, t.Array) and value.axes and is_inline and not self._form_of(value):
             binders, _, body = self._binding(value.axes, value.body, lift_guards=False)
@@ -142,18 +152,16 @@ class TextPrinter:
             return self.scalar(form, level)
         match tensor:
             case t.Constant() | t.Variable():
-                shadowed = tensor is t.PI and any(p.name == "pi" for p in self.definition.parameters)
-                return "arccos(-1)" if shadowed else tensor.name
+                is_taken = isinstance(tensor, t.Constant) and tensor.name in self.names.of.values()
+                return _SPELLED_OUT[tensor.name] if is_taken else tensor.name
             case t.Named():
                 return self.tensor(tensor.value, level)
             case t.Array() if not tensor.axes:
                 return self.scalar(tensor.body, level)
             case t.Array():
                 return "array({}{}: {})".format(*self._binding(tensor.axes, tensor.body))
-            case t.Inverse():
-                return f"inv({self.tensor(tensor.matrix)}{f', {tensor.width}' * (tensor.width > 1)})"
-            case t.Determinant():
-                return f"{'log' * tensor.logarithm}det({self.tensor(tensor.matrix)})"
+            case t.Application():
+                return self._application(tensor)
             case t.Call():
                 return f"{self._callee(tensor.function)}({', '.join(map(self.tensor, tensor.args))})"
             case t.Root():
@@ -164,6 +172,41 @@ class TextPrinter:
                 return f"root(fn({header}) -> {equation}, {self.tensor(tensor.start)})"
         axes = fresh_axes(tensor.domains)
         return self._unnamed(t.Array(axes, tensor[axes]))
+
+    def _application(self, term: t.Application) -> str:
+        row = term.operation
+        if row.is_reduction:
+            return self._reduction(row, *term.args)
+        parts = [self.tensor(arg) for arg in term.args]
+        parts += [str(term.width)] * (
+            row.has_group and term.width != row.usual_width([x.rank for x in term.args])
+        )
+        parts += [self.names.of[term.new]] if term.new else []
+        return f"{row.name}({', '.join(parts)})"
+
+    def _reduction(self, row: ArrayOperation, values: t.Tensor) -> str:
+        """With indices unless the values have a name or a matrix form. A guard leaves the neutral element."""
+        if not isinstance(values, t.Array) or values in self.names.of or self._form_of(values):
+            return f"{row.name}({self.tensor(values)})"
+        test, body, otherwise = branches(values.body) or (t.ONE, values.body, t.ONE)
+        is_guarded = test is not t.ONE and as_quotient(otherwise) == as_quotient(row.neutral or t.ZERO)
+        if is_guarded:
+            body = t.Guard(test.conditions, body) if isinstance(test, t.Guard) else multiply([test, body])
+        return "{}({}{}: {})".format(
+            row.name, *self._binding(values.axes, body if is_guarded else values.body, is_guarded)
+        )
+
+    def _norm(self, square: t.Scalar) -> str | None:
+        """The root of a sum of squares."""
+        entry = square.body if isinstance(square, t.Sum) else None
+        if isinstance(entry, t.Power) and entry.exponent == 2 and not entry.is_complex:
+            entry = entry.base
+        elif isinstance(entry, t.Apply) and entry.name == "abs2":
+            (entry,) = entry.args
+        else:
+            return None
+        assert isinstance(square, t.Sum)
+        return self._reduction(ARRAY_OPERATIONS["norm"], t.Array(square.indices, entry))
 
     def _callee(self, function: t.Unknown) -> str:
         if not function.pulled:
@@ -197,11 +240,19 @@ class TextPrinter:
         if isinstance(term, t.Guard) and not _is_delta(term):
             tests, term = [self.condition(condition) for condition in term.conditions], term.body
         factors = term.factors if isinstance(term, t.Mul) else (term,)
-        chosen = [f for f in factors if isinstance(f, t.Apply) and f.name in _INDICATORS]
-        for indicator in chosen:
-            compared = map(self.scalar, minuend_and_subtrahend(indicator.args[0]))
-            tests.append(f" {_INDICATORS[indicator.name]} ".join(compared))
-        return tests, t.Mul(tuple(f for f in factors if f not in chosen)) if chosen else term
+        chosen = [
+            f for f in factors if isinstance(f, t.Apply) and f.operation.indicator and not is_negated(f)
+        ]
+        tests += map(self._test, chosen)
+        return tests, multiply(f for f in factors if f not in chosen) if chosen else term
+
+    def _test(self, test: t.Scalar) -> str:
+        if isinstance(test, t.Guard):
+            return self.condition(*test.conditions)
+        assert isinstance(test, t.Apply)
+        left, right, is_turned = comparison_sides(test)
+        symbol = test.operation.symbol.replace(">", "<") if is_turned else test.operation.symbol
+        return f"{self.scalar(left)} {symbol} {self.scalar(right)}"
 
     def condition(self, condition: Condition) -> str:
         left, relation, right = sides(condition)
@@ -250,6 +301,12 @@ class TextPrinter:
         tests, rest = self._tests(term)
         if tests:
             return f"where({' and '.join(tests)}, {self.scalar(rest)}, 0)", ATOM
+        factors = term.factors if isinstance(term, t.Mul) else (term,)
+        if failed := next(filter(is_negated, factors), None):
+            rest = multiply(factor for factor in factors if factor is not failed)
+            return f"where({self._test(negation(failed))}, 0, {self.scalar(rest)})", ATOM
+        if (cases := branches(term)) and not is_negated(cases[0]):
+            return f"where({self._test(cases[0])}, {self.scalar(cases[1])}, {self.scalar(cases[2])})", ATOM
         match term:
             case Form():
                 return self._matrix(term)
@@ -265,8 +322,8 @@ class TextPrinter:
                 return text, ATOM if text.isidentifier() or isinstance(term.value, Lookup | Wrapped) else SUM
             case t.Conj():
                 return f"conj({self.scalar(term.value)})", ATOM
-            case t.Apply() if term.name == "power":
-                return "^".join(self.scalar(arg, ATOM) for arg in term.args), POWER
+            case t.Apply() if term.operation.symbol:
+                return term.operation.symbol.join(self.scalar(arg, ATOM) for arg in term.args), POWER
             case t.Apply():
                 return f"{term.name}({', '.join(map(self.scalar, term.args))})", ATOM
             case t.Sum():
@@ -276,8 +333,12 @@ class TextPrinter:
             case t.Guard():
                 left, _, right = sides(term.conditions[0])
                 return f"delta({self.index(left)}, {self.index(right)})", ATOM
-            case t.Power() if term.exponent == HALF:
-                return f"sqrt({self.scalar(term.base)})", ATOM
+            case t.Power() if term.exponent == t.HALF:
+                return self._norm(term.base) or f"sqrt({self.scalar(term.base)})", ATOM
+            case t.Power() if (
+                term.exponent > 0 and term.exponent.denominator == 2 and (norm := self._norm(term.base))
+            ):
+                return f"{norm}^{term.exponent.numerator}", POWER
             case t.Power() if term.exponent >= 0:
                 return f"{self.scalar(term.base, ATOM)}^{self.scalar(t.Const(term.exponent), ATOM)}", POWER
         return self._product(term)
@@ -337,7 +398,7 @@ class TextPrinter:
         tensor, args = element.tensor, element.args
         if isinstance(tensor, t.Array) and not args and tensor not in self.names.of:
             return self._scalar(tensor.body)
-        if isinstance(tensor, t.Slope):
+        if isinstance(tensor, t.FieldDerivative):
             varied = [arg for arg, order in zip(args, tensor.orders) if order]
             alone = (isinstance(x, Index) and sum(x in arg.free_indices for arg in args) == 1 for x in varied)
             if all(alone) and tensor.field.free_indices.isdisjoint(varied):

@@ -8,7 +8,7 @@ from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.indices import fresh, fresh_axes
 from combdiff.ir.polynomial import Factor, single
-from combdiff.ir.primitives import exp
+from combdiff.operations.elementary import exp
 from combdiff.response import intermediates
 from combdiff.response.derivatives import normal_form, with_argument
 from combdiff.response.expression import (

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from combdiff.blaserize import special_functions
 from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.source import compiled
 from combdiff.calculus.operators import OPERATORS
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves, shaped_like
 from combdiff.ir.indices import Domain
+from combdiff.operations.table import kernel_helpers
 from combdiff.runtime.batching import batched
 from combdiff.runtime.libraries import as_argument, shape_and_kind
 from combdiff.runtime.runner import KERNEL_FAILURES, Options, Runner, as_callables, translated
@@ -158,10 +158,5 @@ class Portable:
 
 
 def namespace_of(kernels: Any, array_functions: Any) -> dict[str, Any]:
-    """A library's kernels. A special function that it lacks is NumPy's, run on the host."""
-    hosted = {
-        name: kernels.on_host(function)
-        for name, function in vars(special_functions).items()
-        if getattr(function, "__module__", None) == special_functions.__name__
-    }
-    return {**hosted, **vars(kernels), "np": array_functions}
+    """A library's kernels, and those of the table of operations."""
+    return {**kernel_helpers(), **vars(kernels), "np": array_functions}

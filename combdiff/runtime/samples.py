@@ -16,7 +16,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, elementwise, tabulate
 from combdiff.ir.definition import Definition, leaves
 from combdiff.ir.indices import Domain, Index, fresh_axes
-from combdiff.ir.primitives import apply
+from combdiff.operations import apply
 from combdiff.runtime.coordinates import Coordinates
 from combdiff.runtime.runner import Options, Runner
 from combdiff.runtime.sizes import Sizes, evaluated

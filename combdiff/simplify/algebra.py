@@ -1,125 +1,69 @@
 """Polynomial arithmetic in normal form: tidying products, and bracketing or expanding sums."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 from combdiff.ir import facts
-from combdiff.ir.indices import Condition, Index, IndexExpr, canonical_axes, in_slots
+from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, Lookup, Wrapped, canonical_axes, in_slots
 from combdiff.ir.node import Node, postorder
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    function_of,
     is_indicator,
     monomials,
     polynomial_array,
     polynomials_in,
-    primitive_of,
     single,
     to_term,
     unnamed,
 )
-from combdiff.ir.symmetry import generated_by, identity
 from combdiff.ir.terms import Array, Named, Position, Scalar, Tensor
 from combdiff.simplify import budgets, scalars
 from combdiff.simplify.assumptions import Assumptions
 from combdiff.simplify.axes import (
-    canonical_array,
     conjugated,
-    free_indices,
-    has_complex_factor,
-    over,
     read_at,
-    shifted,
-    symmetry_of,
 )
+from combdiff.simplify.brackets import Brackets
 from combdiff.simplify.collect import collect, merge_powers
 from combdiff.simplify.deltas import resolve_conditions
-from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.expansion_bounds import is_expandable, may_shorten
 from combdiff.simplify.labelling import effort
 from combdiff.simplify.ordering import factor_key
 from combdiff.simplify.quotients import Quotients
-from combdiff.simplify.shadows import is_expandable, may_shorten
 
 _DEEPEST_REREADING = 20
 _MOST_SPLIT_TERMS = 256
 
 
-class Algebra:
-    """With `expanding`, every polynomial is multiplied out, as `terms` and `equals` need.
+class Algebra(Brackets):
+    """The laws of the normal form. With `expanding`, every polynomial is multiplied out, for `terms` and `equals`.
 
     Otherwise brackets stay, since they are more accurate, faster and easier to read, unless a trial
     expansion turns out shorter.
     """
 
     def __init__(self, evaluate: Callable[[Scalar], Polynomial], expanding: bool) -> None:
-        self.evaluate = evaluate
-        self.expanding = expanding
-        self.egraph = EGraph()
+        super().__init__(evaluate, expanding)
         self.assumptions = Assumptions(self.egraph)
         self.quotients = Quotients(self)
         self._finished: dict[Polynomial, Polynomial] = {}
-        self._sealed: dict[tuple[Polynomial, bool], Monomial] = {}
         self._expansions: dict[Node, Polynomial | None] = {}
         self._depth = 0
 
     def forget(self) -> None:
         """Drops what was simplified before an assumption was known."""
         self._finished.clear()
-        self._sealed.clear()
+        self._closed.clear()
         self._expansions.clear()
 
-    def simplest(self, polynomial: Polynomial, expanded: bool = False) -> Polynomial:
-        """Like terms collected. The free indices keep their names."""
-        term = over(free_indices(polynomial), polynomial)
-        return term.reopened(self.finish(self.fully_expanded(term.body) if expanded else term.body))
-
-    def as_product(self, polynomial: Polynomial) -> Polynomial:
-        """At most one monomial: a sum that does not collapse is bracketed."""
-        if len(polynomial) > 1:
-            polynomial = self.simplest(polynomial)
-        return polynomial if len(polynomial) < 2 else (self.bracketed(polynomial),)
-
-    def bracketed(self, polynomial: Polynomial) -> Monomial:
-        """Sealed, with a guard such as i < j left outside, where it does not hide a symmetry in i and j."""
-        guards, inside = facts.without_order_guards(polynomial)
-        return self.seal(inside)._replace(conditions=guards)
-
-    def seal(self, polynomial: Polynomial, keep_phase: bool = False) -> Monomial:
-        """A number, or a number times one element of a tensor that has just the axes it needs."""
-        term = shifted(self.simplest(polynomial))
-        body = self.finish(term.body)
-        if len(free_indices(body)) < len(term.axes):
-            return self.seal(term.reopened(body), keep_phase)
-        if not body:
-            return Monomial(Fraction(0))
-        if len(body) == 1 and _is_element(body[0], keep_phase):
-            return term.reopened(body)[0]
-        if (body, keep_phase) not in self._sealed:
-            closed = canonical_array(
-                term._replace(body=body, args=term.axes), self.egraph, self.expanding, keep_phase
-            )
-            self._sealed[body, keep_phase] = closed
-        return term.reopened((self._sealed[body, keep_phase],))[0]
-
-    def array(self, axes: Sequence[Index], polynomial: Polynomial, permute: bool = False) -> Array:
-        """The array with these axes in this order. With `permute` its whole symmetry is looked for."""
-        term = over(axes, polynomial)
-        body = self.finish(term.body)
-        symmetry = symmetry_of(term.axes, body, self.egraph, permute)
-        if not axes and has_complex_factor(body) and not symmetry.forces_real:
-            # A value may show that it is real only once it is multiplied out.
-            expanded = self._expanded(body)
-            if expanded and expanded != body and symmetry_of((), expanded, self.egraph).forces_real:
-                symmetry = generated_by([identity(0)._replace(conj=True)])
-        return Array(term.axes, to_term(body), symmetry)
-
     def finish(self, body: Polynomial) -> Polynomial:
-        """The normal form of a polynomial whose free indices are canonical axes."""
         if body not in self._finished:
             best = self.collected(body)
             if self.expanding:
-                expanded = self._expanded(best)
+                expanded = self.expanded(best)
                 if expanded is None:
                     budgets.ran_out("expanding products of sums")
                 best = self._assumed(best if expanded is None else expanded)
@@ -128,16 +72,10 @@ class Algebra:
             self._finished[body] = self._finished[best] = best
         return self._finished[body]
 
-    def fully_expanded(self, body: Polynomial) -> Polynomial:
-        """Multiplied out as far as the budget allows, with no assumption applied."""
-        body = self.collected(body)
-        expanded = self._expanded(body)
-        return body if expanded is None else expanded
-
     def _shortest(self, body: Polynomial) -> Polynomial:
         has_brackets = any(is_expandable(factor) for monomial in body for factor in monomial.factors)
         expanded = (
-            self._expanded(body) if has_brackets and may_shorten(body, self.assumptions.tensors) else None
+            self.expanded(body) if has_brackets and may_shorten(body, self.assumptions.tensors) else None
         )
         candidates = [body, self._assumed(body)]
         if expanded is not None and expanded != body:
@@ -196,21 +134,15 @@ class Algebra:
         return None
 
     def definition(self, factor: Factor) -> Polynomial:
-        """What the element that `factor` reads is, before its power and conjugation."""
         array = unnamed(factor.tensor)
         assert isinstance(array, Array)
         if isinstance(array.body, Position):
             return position(factor.args[0])
         parts = [read_at(polynomial, array.axes, factor.args) for polynomial in polynomials_in(array)]
-        primitive = primitive_of(array)
-        return parts[0] if primitive is None else scalars.applied(self, primitive, parts)
+        function = function_of(array)
+        return parts[0] if function is None else scalars.applied(self, function, parts)
 
-    def contents(self, factor: Factor) -> Polynomial:
-        """Its definition, conjugated if the factor is."""
-        return conjugated(self.definition(factor)) if factor.conj else self.definition(factor)
-
-    def _expanded(self, body: Polynomial) -> Polynomial | None:
-        """Multiplied out and collected, or None if that is over budget."""
+    def expanded(self, body: Polynomial) -> Polynomial | None:
         tensors = [f.tensor for monomial in body for f in monomial.factors if is_expandable(f)]
         if not tensors:
             return body
@@ -221,12 +153,12 @@ class Algebra:
         return self._multiplied_out(body)
 
     def _expansion_of(self, tensor: Tensor) -> Polynomial | None:
-        array, primitive = unnamed(tensor), primitive_of(tensor)
+        array, function = unnamed(tensor), function_of(tensor)
         assert isinstance(array, Array)
-        if primitive is None or primitive.expansion is None:
+        if function is None or function.expansion is None:
             return self._multiplied_out(monomials(array.body))
         (argument,) = polynomials_in(array)
-        return self._expanded(self.collected(self.evaluate(primitive.expansion(to_term(argument)))))
+        return self.expanded(self.collected(self.evaluate(function.expansion(to_term(argument)))))
 
     def _multiplied_out(self, body: Polynomial) -> Polynomial | None:
         most_terms = budgets.EXPANDED_TERMS if self.expanding else budgets.TRIAL_TERMS
@@ -268,11 +200,11 @@ def position(value: IndexExpr) -> Polynomial:
     """An index expression as a number: a combination of coordinates and sizes."""
     terms = [Monomial(Fraction(value.constant))] if value.constant else []
     for atom, weight in value.terms:
-        if atom.free_indices or atom.order[0] == 2:
-            axes = canonical_axes([atom.domain])  # type: ignore[attr-defined]
+        if isinstance(atom, Index | Lookup | Wrapped):
+            axes = canonical_axes([atom.domain])
             array = Array(axes, Position(axes[0]))
             terms.append(single(Factor(array, in_slots([atom], array.domains))).scaled(weight))
-        elif atom.domain.kind == "centered":  # type: ignore[attr-defined]
+        elif isinstance(atom, Extent) and atom.domain.kind == "centered":
             half = Fraction(weight, 2)
             terms += [single(Factor(Array((), Position(atom * 2 + 1)))).scaled(half), Monomial(-half)]
         else:
@@ -292,18 +224,6 @@ def _size(polynomial: Polynomial) -> tuple[int, int]:
     return len(polynomial), sum(
         len(m.dummies) + sum(abs(int(f.power)) or 1 for f in m.factors) for m in polynomial
     )
-
-
-def _is_element(monomial: Monomial, keep_phase: bool) -> bool:
-    if monomial.dummies or monomial.conditions or len(monomial.factors) > 1:
-        return False
-    if not monomial.factors:
-        return True
-    tensor, args, conj, power = monomial.factors[0]
-    if power != 1 or (keep_phase and (conj or monomial.coefficient < 0)):
-        return False
-    whole = all(isinstance(arg, Index) and arg.domain is domain for arg, domain in zip(args, tensor.domains))
-    return whole and len(set(args)) == len(args)
 
 
 def _ties_axes(monomial: Monomial) -> bool:

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from combdiff.ir.indices import Index, equal_in, fresh_axes, index_values
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials, polynomial_array, selects
-from combdiff.ir.terms import Array, Inverse, Tensor
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    is_inverse,
+    monomials,
+    polynomial_array,
+    selects,
+)
+from combdiff.ir.terms import Application, Array, Tensor
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.labelling import label
 from combdiff.simplify.ordering import monomial_key
@@ -48,11 +56,11 @@ def oriented(left: Polynomial, difference: Polynomial) -> Identity | None:
     return Identity(_repeated(pattern.unscaled()), rest)
 
 
-def _inverse_identities(inverse: Inverse) -> list[Identity]:
+def _inverse_identities(inverse: Application) -> list[Identity]:
     *batch, row, column, inner = fresh_axes((*inverse.domains, inverse.domains[-1]))
     delta = Monomial(conditions=(equal_in(row.domain, row, column),))
     identities = []
-    for matrix, scale in _multiples(inverse.matrix):
+    for matrix, scale in _multiples(*inverse.args):
         for a, b in ((inverse, matrix), (matrix, inverse)):
             factors = (Factor(a, (*batch, row, inner)), Factor(b, (*batch, inner, column)))
             identities.append(Identity(Monomial(factors=factors, dummies=(inner,)), (delta.times(scale),)))
@@ -99,7 +107,7 @@ class Assumptions:
         self._egraph = egraph
         self._identities: list[Identity] = []
         self._relations: dict[Identity, str] = {}
-        self._inverses: set[Inverse] = set()
+        self._inverses: set[Application] = set()
         # One tensor from each pattern, without which it cannot match.
         self.tensors: set[Tensor] = set()
 
@@ -109,10 +117,10 @@ class Assumptions:
     def add(self, identity: Identity) -> None:
         conjugate = Identity(identity.pattern.conjugate(), tuple(m.conjugate() for m in identity.replacement))
         factors = identity.pattern.factors
-        self.tensors.add(max(factors, key=lambda factor: isinstance(factor.tensor, Inverse)).tensor)
+        self.tensors.add(max(factors, key=lambda factor: is_inverse(factor.tensor)).tensor)
         self._identities += dict.fromkeys([identity, conjugate])
 
-    def add_inverse(self, inverse: Inverse) -> None:
+    def add_inverse(self, inverse: Application) -> None:
         if inverse.width == 1 and inverse not in self._inverses:
             self._inverses.add(inverse)
             for identity in _inverse_identities(inverse):

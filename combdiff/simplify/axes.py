@@ -89,7 +89,7 @@ def has_complex_factor(polynomial: Polynomial) -> bool:
 def symmetry_of(axes: tuple[Index, ...], body: Polynomial, egraph: EGraph, permute: bool = True) -> Symmetry:
     """The moves that provably leave a collected polynomial as it is, up to a sign."""
     moves = (
-        _moves(axes, body)
+        trial_moves(axes, body)
         if permute
         else [identity(len(axes))._replace(conj=True)] * has_complex_factor(body)
     )
@@ -109,7 +109,7 @@ def canonical_array(term: Abstraction, egraph: EGraph, monic: bool, keep_phase: 
     With `keep_phase` the multiple is positive and nothing is conjugated, as under a square root.
     """
     axes = term.axes
-    moves = [move for move in _moves(axes, term.body) if not (keep_phase and move.conj)]
+    moves = [move for move in trial_moves(axes, term.body) if not (keep_phase and move.conj)]
     images = [term.body, *_images(moves, axes, term.body, egraph)]
     signs = [1 if keep_phase or image[0].coefficient > 0 else -1 for image in images]
     scales = [sign * content(image, monic) for sign, image in zip(signs, images)]
@@ -137,11 +137,15 @@ def _polynomial_key(polynomial: Polynomial) -> tuple[object, ...]:
 
 
 def _images(moves: list[Move], axes: tuple[Index, ...], body: Polynomial, egraph: EGraph) -> list[Polynomial]:
-    moved = [read_at(conjugated(body) if move.conj else body, axes, move.apply(axes)) for move in moves]
-    return collect_each(moved, egraph)
+    return collect_each([moved_polynomial(body, axes, move) for move in moves], egraph)
 
 
-def _moves(axes: tuple[Index, ...], body: Polynomial) -> list[Move]:
+def moved_polynomial(body: Polynomial, axes: tuple[Index, ...], move: Move) -> Polynomial:
+    """Permutes, negates and conjugates as the move does, but leaves out its sign."""
+    return read_at(conjugated(body) if move.conj else body, axes, move.apply(axes))
+
+
+def trial_moves(axes: tuple[Index, ...], body: Polynomial) -> list[Move]:
     """The moves worth trying, other than the identity: all of them if they are few, else neighbours' swaps."""
     rank = len(axes)
     classes = [[n for n in range(rank) if axes[n].domain is d] for d in dict.fromkeys(a.domain for a in axes)]

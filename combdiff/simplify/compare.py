@@ -9,25 +9,26 @@ from combdiff.ir import facts
 from combdiff.ir.build import elementwise
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, condition
+from combdiff.ir.node import find
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
     exact,
+    function_of,
     monomials,
     polynomial_array,
-    primitive_of,
     selects,
     to_term,
 )
-from combdiff.ir.terms import Array, Scalar, Tensor
+from combdiff.ir.terms import Application, Array, Scalar, Tensor
 from combdiff.simplify import budgets
 from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
-from combdiff.simplify.halves import over_both_halves
+from combdiff.simplify.expansion_bounds import most_terms
 from combdiff.simplify.normalise import simplify
-from combdiff.simplify.shadows import most_terms
+from combdiff.simplify.pair_sums import over_both_halves
 
 _CLEARING_ROUNDS = 6
 
@@ -46,7 +47,11 @@ def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
     (short,) = simplify(replace(context, result=difference)).outputs
     if not facts.monomials_in(short) or _vanishes(context, difference, _CLEARING_ROUNDS):
         return True
-    if not facts.may_be_singular(short) and not facts.is_transcendental(short):
+    if (
+        not facts.may_be_singular(short)
+        and not facts.is_transcendental(short)
+        and not find([short], Application)
+    ):
         return False
     # A side that was printed and read back has had its fractions merged, each side by itself.
     sides = [simplify(replace(context, result=side)).outputs[0] for side in (left, right)]
@@ -125,10 +130,13 @@ def _terms_in_exponentials(monomial: Monomial) -> int:
 @facts.bottom_up
 def _exponential_form(tensor: Tensor) -> Tensor:
     """Arguments of other functions stay as they are, since a real one must not become complex."""
-    primitive, array = primitive_of(tensor), polynomial_array(tensor)
-    if primitive is not None and primitive.in_exponentials is not None:
+    function, array = function_of(tensor), polynomial_array(tensor)
+    if function is not None and function.in_proofs is not None:
         assert isinstance(tensor, Array)
-        return Array(tensor.axes, primitive.in_exponentials(*tensor.body.children))
+        return Array(tensor.axes, function.in_proofs(*tensor.body.children))
+    if isinstance(tensor, Application) and tensor.operation.in_proofs is not None:
+        written: Tensor = tensor.operation.in_proofs(tensor)
+        return written
     if array is not None and (body := _in_exponentials(array)) is not array.body:
         return Array(array.axes, body)
     return tensor

@@ -1,32 +1,27 @@
 """Uses what a denominator is to merge the terms around it: 1 / (1 + x) - x / (1 + x)^2 is 1 / (1 + x)^2."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    function_of,
     monomials,
     polynomial_array,
-    primitive_of,
     selects,
     single,
 )
-from combdiff.ir.primitives import PRIMITIVES
 from combdiff.ir.terms import Tensor
+from combdiff.operations import ELEMENTWISE
 from combdiff.simplify import budgets
 from combdiff.simplify.axes import scaled
+from combdiff.simplify.brackets import Brackets
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.scalars import applied, argument_of, power
 
-if TYPE_CHECKING:
-    from combdiff.simplify.algebra import Algebra
-
-_RATIOS = {row.ratio_of: row for row in PRIMITIVES.values() if row.ratio_of}
+_RATIOS = {row.ratio_of: row for row in ELEMENTWISE.values() if row.ratio_of}
 
 
 def unguarded_terms(tensor: Tensor) -> Polynomial:
@@ -52,7 +47,7 @@ def divided(product: Monomial, part: Monomial) -> Monomial:
     return merge_powers(product.scaled(1 / part.coefficient)._replace(factors=product.factors + inverses))
 
 
-def merged_fractions(algebra: Algebra, body: Polynomial) -> Polynomial:
+def merged_fractions(algebra: Brackets, body: Polynomial) -> Polynomial:
     """Takes and returns a collected polynomial. Each step leaves fewer terms."""
     if not 1 < len(body) <= budgets.FRACTION_TERMS:
         return body
@@ -64,7 +59,7 @@ def merged_fractions(algebra: Algebra, body: Polynomial) -> Polynomial:
     return body
 
 
-def _long_divisions(algebra: Algebra, monomial: Monomial) -> Iterator[Polynomial]:
+def _long_divisions(algebra: Brackets, monomial: Monomial) -> Iterator[Polynomial]:
     """Where it has a term of its own denominator as a factor, that term is the denominator less the others."""
     for factor in filter(is_denominator, monomial.factors):
         terms = algebra.contents(factor)
@@ -74,7 +69,7 @@ def _long_divisions(algebra: Algebra, monomial: Monomial) -> Iterator[Polynomial
                 yield divided(monomial, lead).replacing([], (single(factor._replace(power=1)), *others))
 
 
-def as_one_fraction(algebra: Algebra, bracket: Factor) -> Monomial | None:
+def as_one_fraction(algebra: Brackets, bracket: Factor) -> Monomial | None:
     """1 - 1 / (1 + x) as the product x / (1 + x), for the element that `bracket` reads."""
     if not any(is_denominator(f) for m in unguarded_terms(bracket.tensor) for f in m.factors):
         return None
@@ -87,13 +82,13 @@ def as_one_fraction(algebra: Algebra, bracket: Factor) -> Monomial | None:
     return above[0].times(single(below[0])) if is_product else None
 
 
-def as_one_function(algebra: Algebra, monomial: Monomial, place: int) -> Polynomial | None:
+def as_one_function(algebra: Brackets, monomial: Monomial, place: int) -> Polynomial | None:
     """sinh(x) / cosh(x) is tanh(x), which does not overflow, and for a real x, sign(x) / abs(x) is 1 / x."""
     below = monomial.factors[place]
-    if (lower := primitive_of(below.tensor)) is None or below.power >= 0 or below.power.denominator != 1:
+    if (lower := function_of(below.tensor)) is None or below.power >= 0 or below.power.denominator != 1:
         return None
     for other, above in enumerate(monomial.factors):
-        upper = primitive_of(above.tensor)
+        upper = function_of(above.tensor)
         if upper is None or above.conj or below.conj:
             continue
         pair = (upper.name, lower.name)

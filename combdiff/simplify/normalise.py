@@ -4,20 +4,28 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from combdiff.errors import CombdiffError
 from combdiff.ir import facts, node
 from combdiff.ir import terms as t
+from combdiff.ir.build import lookup
 from combdiff.ir.definition import Definition
-from combdiff.ir.indices import Condition, Index, IndexExpr, fresh_axes
-from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials, polynomial_array, single
-from combdiff.ir.primitives import PRIMITIVES
+from combdiff.ir.indices import Condition, Index, IndexExpr, Lookup, fresh_axes
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    is_inverse,
+    monomials,
+    polynomial_array,
+    single,
+)
 from combdiff.simplify import budgets, scalars
 from combdiff.simplify.algebra import Algebra, position
 from combdiff.simplify.assumptions import oriented
 from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
-from combdiff.simplify.slopes import slope_of_tensor
+from combdiff.simplify.field_derivatives import derivative_of_tensor
 
 _SMALL_PRODUCT = 4
 
@@ -152,10 +160,10 @@ class Normaliser:
             case t.Const():
                 return (Monomial(term.value),) if term.value else ()
             case t.Position():
-                return position(term.value)
+                return position(self._subscript(term.value))
             case t.Element():
                 axes, body = self._forms[term.tensor]
-                return read_at(body, axes, term.args)
+                return read_at(body, axes, [self._subscript(arg) for arg in term.args])
             case t.Add():
                 return tuple(monomial for part in term.terms for monomial in known[part])
             case t.Mul():
@@ -165,11 +173,11 @@ class Normaliser:
             case t.Conj():
                 return conjugated(known[term.value])
             case t.Apply():
-                return scalars.applied(algebra, PRIMITIVES[term.name], [known[arg] for arg in term.args])
+                return scalars.applied(algebra, term.operation, [known[arg] for arg in term.args])
             case t.Sum():
                 return self._restricted(known[term.body], term.indices, ())
             case t.Guard():
-                return self._restricted(known[term.body], (), term.conditions)
+                return self._restricted(known[term.body], (), tuple(map(self._subscript, term.conditions)))
         raise TypeError(term)
 
     def _product(self, factors: list[Polynomial]) -> Polynomial:
@@ -212,10 +220,10 @@ class Normaliser:
                 return form
             case t.Named():
                 return self._named(tensor)
-            case t.Inverse() | t.Determinant():
-                return self._matrix_function(tensor)
-            case t.Slope():
-                return self._slope(tensor)
+            case t.Application():
+                return self._application(tensor)
+            case t.FieldDerivative():
+                return self._field_derivative(tensor)
             case t.Call():
                 outer = _outer_indices(tensor)
                 args = tuple(self._whole(arg, outer) for arg in tensor.args)
@@ -273,48 +281,75 @@ class Normaliser:
     def _whole(self, tensor: t.Tensor, outer: Sequence[Index] = ()) -> t.Tensor:
         """The normal form as one closed tensor, with the `outer` indices as leading axes."""
         axes, body = self._forms[tensor]
-        array = self.algebra.array((*outer, *axes), body, permute=True)
+        return self._closed((*outer, *axes), body)
+
+    def _closed(self, axes: Sequence[Index], body: Polynomial) -> t.Tensor:
+        array = self.algebra.array(axes, body, permute=True)
         if isinstance(array.body, t.Element) and array.body.args == array.axes:
             return array.body.tensor if array.body.tensor.domains == array.domains else array
         return array
 
-    def _matrix_function(self, term: t.Inverse | t.Determinant) -> Form:
-        outer = _outer_indices(term)
-        matrix, swapped, conj = self._whole(term.matrix, outer), False, False
-        width = term.width if isinstance(term, t.Inverse) else 1
-        axes = fresh_axes(matrix.domains)
-        transposed = (*axes[: -2 * width], *axes[-width:], *axes[-2 * width : -width])
-        # A matrix, its transpose and their conjugates share one factorisation.
-        sealed = self.algebra.seal(self.scalar(matrix[axes]))
-        if sealed.coefficient == 1 and sealed.factors and sealed.factors[0].args in (axes, transposed):
-            factor = sealed.factors[0]
-            if factor.tensor.domains == matrix.domains:
-                matrix, swapped, conj = factor.tensor, factor.args != axes, factor.conj
-        if isinstance(term, t.Determinant):
-            if conj and term.logarithm:
-                matrix, conj = self._whole(term.matrix, outer), False
-            result = single(Factor(t.Determinant(matrix, term.logarithm), axes[:-2]))
-            axes = axes[:-2]
-        elif isinstance(matrix, t.Inverse) and matrix.width == width:
-            result = single(Factor(matrix.matrix, transposed if swapped else axes))
-        else:
-            self.algebra.assumptions.add_inverse(inverse := t.Inverse(matrix, width))
-            result = single(Factor(inverse, transposed if swapped else axes))
-        body = read_at((result.conjugate() if conj else result,), axes[: len(outer)], outer)
-        return Form(axes[len(outer) :], body)
+    def _application(self, term: t.Application) -> Form:
+        row, outer = term.operation, _outer_indices(term)
+        others = _outer_indices(*term.args[1:])
+        grouped = [index for index in outer if index not in others] if row.maps_over_group else []
+        batch = [index for index in outer if index not in grouped]
+        args = [self._whole(arg, batch) for arg in term.args[1:]]
+        own, body = self._forms[term.args[0]]
+        axes = (*batch, *own[: term.batch], *grouped, *own[term.batch :])
+        first, swapped, conj = self._closed(axes, body), False, False
+        if row.transposes:
+            first, swapped, conj = self._upright(first, term)
+        closed = t.Application(row, (first, *args), term.width + len(grouped), term.output, term.new)
+        if is_inverse(closed):
+            self.algebra.assumptions.add_inverse(closed)
+        inner = fresh_axes(term.domains)
+        subscripts = (*batch, *inner[: term.batch], *grouped, *inner[term.batch :])
+        subscripts = (
+            _transposed(subscripts, term.width) if swapped and closed.rank > closed.batch else subscripts
+        )
+        simpler = row.rewrite(closed) if row.rewrite else None
+        element = (
+            (single(Factor(closed, subscripts)),) if simpler is None else self.scalar(simpler[subscripts])
+        )
+        return Form(inner, conjugated(element) if conj else element)
 
-    def _slope(self, slope: t.Slope) -> Form:
+    def _upright(self, matrix: t.Tensor, term: t.Application) -> tuple[t.Tensor, bool, bool]:
+        """A matrix, its transpose and their conjugates share one factorisation. It tells which this one is."""
+        axes = fresh_axes(matrix.domains)
+        closed = self.algebra.as_element(self.scalar(matrix[axes]))
+        if closed.coefficient == 1 and closed.factors:
+            tensor, args, conj, _ = closed.factors[0]
+            is_whole = args in (axes, _transposed(axes, term.width)) and tensor.domains == matrix.domains
+            if is_whole and not (conj and term.operation.branch_cut):
+                return tensor, args != axes, conj
+        return matrix, False, False
+
+    def _subscript(self, value: Any) -> Any:
+        """A subscript or condition, with each table that is computed in normal form."""
+        if isinstance(value, Index) or not isinstance(value, IndexExpr | Condition):
+            return value
+        value = value.with_children(self._subscript)
+        if not isinstance(value, Lookup) or not isinstance(value.table, t.Application):
+            return value
+        axes, body = self.form(value.table)
+        ((factor,),) = (monomial.factors for monomial in read_at(body, axes, value.args))
+        return lookup(factor.tensor, factor.args)
+
+    def _field_derivative(self, slope: t.FieldDerivative) -> Form:
         outer = _outer_indices(slope)
         field, orders = self._whole(slope.field, outer), (0,) * len(outer) + slope.orders
-        if isinstance(field, t.Slope):
-            return _element(t.Slope(field.field, tuple(a + b for a, b in zip(orders, field.orders))), outer)
+        if isinstance(field, t.FieldDerivative):
+            return _element(
+                t.FieldDerivative(field.field, tuple(a + b for a, b in zip(orders, field.orders))), outer
+            )
         axes = fresh_axes(field.domains)
         axis = next(n for n, order in enumerate(orders) if order)
-        once = slope_of_tensor(field, axis, axes)
+        once = derivative_of_tensor(field, axis, axes)
         if once is None:
-            return _element(t.Slope(field, orders), outer)
+            return _element(t.FieldDerivative(field, orders), outer)
         rest = tuple(order - (n == axis) for n, order in enumerate(orders))
-        result = t.Slope(t.Array(axes, once), rest) if any(rest) else t.Array(axes, once)
+        result = t.FieldDerivative(t.Array(axes, once), rest) if any(rest) else t.Array(axes, once)
         inner = axes[len(outer) :]
         return Form(inner, self.scalar(result[(*outer, *inner)]))
 
@@ -338,6 +373,10 @@ def _outer_indices(*tensors: t.Tensor) -> list[Index]:
     return sorted(
         {index for tensor in tensors for index in tensor.free_indices}, key=lambda i: (i.serial, i.order)
     )
+
+
+def _transposed(axes: tuple[Index, ...], width: int) -> tuple[Index, ...]:
+    return (*axes[: -2 * width], *axes[-width:], *axes[-2 * width : -width])
 
 
 def _element(tensor: t.Tensor, outer: Iterable[IndexExpr]) -> Form:

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
-from combdiff.ir.indices import IndexExpr, in_slots
+from combdiff.ir.indices import IndexExpr, Lookup, Wrapped, in_slots
 from combdiff.ir.polynomial import Factor, Monomial
 from combdiff.ir.symmetry import Symmetry, sort_blocks
 from combdiff.ir.terms import Constant, Named, Tensor, Variable
@@ -18,7 +18,9 @@ def subscript_key(arg: IndexExpr) -> Key:
         weights = [weight for _, weight in arg.terms]
         awkwardness = 2 * max(len(weights) - 1, 0) + sum(w != 1 for w in weights)
         awkwardness += (
-            (arg.constant != 0) + (arg.constant < 0) + 4 * sum(a.order[0] == 2 for a, _ in arg.terms)
+            (arg.constant != 0)
+            + (arg.constant < 0)
+            + 4 * sum(isinstance(a, Lookup | Wrapped) for a, _ in arg.terms)
         )
         key = arg.__dict__["_key"] = (awkwardness, tuple((a.order, w) for a, w in arg.terms), arg.constant)
     return key

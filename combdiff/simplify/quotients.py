@@ -4,16 +4,14 @@ The derivative of log(p) with p = exp(z) / t divides by p and then multiplies by
 trial, which is kept only if it leaves less to write.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from combdiff.ir import facts
 from combdiff.ir.indices import Index, IndexExpr
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials, polynomial_array, selects, single
 from combdiff.ir.terms import Array, Named, Tensor
 from combdiff.simplify import budgets
+from combdiff.simplify.brackets import Brackets
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.denominators import (
     as_one_fraction,
@@ -24,11 +22,8 @@ from combdiff.simplify.denominators import (
     merged_fractions,
     unguarded_terms,
 )
+from combdiff.simplify.expansion_bounds import most_terms
 from combdiff.simplify.scalars import is_difference
-from combdiff.simplify.shadows import most_terms
-
-if TYPE_CHECKING:
-    from combdiff.simplify.algebra import Algebra
 
 _DEEPEST = 4  # levels of arrays, through which a cancellation is looked for
 _HEAVIEST = 16  # weight of an array that is opened
@@ -39,7 +34,7 @@ Reach = dict[tuple[Tensor, bool], int]
 
 
 class Quotients:
-    def __init__(self, algebra: Algebra) -> None:
+    def __init__(self, algebra: Brackets) -> None:
         self._algebra = algebra
         self._named: dict[Tensor, list[Named]] = {}
         self._depth = 0
@@ -119,7 +114,7 @@ class Quotients:
             # The sum stays a tensor of its own, so that other readers still share it.
             outside = _unsummed(product)
             inside = product._replace(factors=tuple(f for f in product.factors if f not in outside))
-            product = self._algebra.seal((inside,)).times(Monomial(factors=outside))
+            product = self._algebra.as_element((inside,)).times(Monomial(factors=outside))
         if not product.coefficient:
             return monomial
         monomial = _with_product(monomial, place, product)

@@ -1,42 +1,40 @@
 """The algebra of powers and elementwise functions, applied only where it holds for the types."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
-from itertools import pairwise
 from math import floor
-from typing import TYPE_CHECKING
 
 from combdiff.errors import CombdiffError
 from combdiff.ir.facts import is_nonnegative, is_singular, support
-from combdiff.ir.indices import Index, canonical_axes, in_slots
+from combdiff.ir.indices import Index
+from combdiff.ir.operation import Elementwise
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
     exact,
+    function_of,
     is_indicator,
     polynomials_in,
-    primitive_of,
     selects,
     single,
 )
-from combdiff.ir.primitives import PRIMITIVES, Primitive, apply
-from combdiff.ir.symmetry import NO_SYMMETRY, Move, swap
+from combdiff.ir.symmetry import Move
 from combdiff.ir.terms import IMAGINARY, PI, Array, Const, Tensor
-from combdiff.simplify.axes import conjugated, free_indices, has_complex_factor, over, read_at, scaled
-
-if TYPE_CHECKING:
-    from combdiff.simplify.algebra import Algebra
+from combdiff.operations import ELEMENTWISE
+from combdiff.simplify.axes import conjugated, has_complex_factor, over, read_at, scaled
+from combdiff.simplify.brackets import Brackets
+from combdiff.simplify.function_arrays import function_element
 
 _MOST_BITS = 100_000
 _ONE: Polynomial = (Monomial(),)
-_ABS, _EXP, _IM, _RE = (PRIMITIVES[name] for name in ("abs", "exp", "im", "re"))
+# The normal form has laws of its own for these: those of powers, and those of complex conjugation.
+_EXP, _LOG = ELEMENTWISE["exp"], ELEMENTWISE["log"]
+_RE, _IM, _ABS, _ABS2, _SIGN = (ELEMENTWISE[name] for name in ("re", "im", "abs", "abs2", "sign"))
 
 
-def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
+def power(algebra: Brackets, base: Polynomial, exponent: Fraction) -> Polynomial:
     if exponent in (0, 1):
         return base if exponent else _ONE
     base = algebra.simplest(base)
@@ -44,12 +42,12 @@ def power(algebra: Algebra, base: Polynomial, exponent: Fraction) -> Polynomial:
         return () if exponent > 0 else (_number_power(Fraction(0), exponent),)
     monomial, whole = base[0], exponent.denominator == 1
     if len(base) > 1 or monomial.dummies or (selects(monomial) and exponent < 0):
-        monomial = algebra.seal(base, keep_phase=not whole)
+        monomial = algebra.as_element(base, keep_phase=not whole)
     elif not algebra.expanding and _may_overflow_apart(monomial, exponent):
         indices = sorted(monomial.free_indices(), key=lambda index: index.domain.digest)
         monomial = single(Factor(algebra.array(indices, base, permute=True), tuple(indices)))
     elif not whole and not _roots_distribute(monomial):
-        monomial = algebra.seal(base, keep_phase=True)
+        monomial = algebra.as_element(base, keep_phase=True)
     result = _number_power(monomial.coefficient, exponent)._replace(conditions=monomial.conditions)
     for factor in monomial.factors:
         raised: Polynomial = (single(factor._replace(power=exact(factor.power * exponent))),)
@@ -83,7 +81,7 @@ def _roots_distribute(monomial: Monomial) -> bool:
 
 def _is_positive(tensor: Tensor) -> bool:
     is_number = isinstance(tensor, Array) and isinstance(tensor.body, Const) and tensor.body.value > 0
-    return is_number or tensor is PI or primitive_of(tensor) is _EXP
+    return is_number or tensor is PI or function_of(tensor) is _EXP
 
 
 def _number_power(base: Fraction, exponent: Fraction) -> Monomial:
@@ -120,29 +118,33 @@ def _factorised(number: Fraction) -> dict[int, int]:
     return found
 
 
-def applied(algebra: Algebra, primitive: Primitive, args: Sequence[Polynomial]) -> Polynomial:
-    if primitive.name == "abs2":
+def applied(algebra: Brackets, function: Elementwise, args: Sequence[Polynomial]) -> Polynomial:
+    """Returns the normal form of an elementwise function of polynomials."""
+    if function is _ABS2:
         value = algebra.simplest(args[0])
-        value = (algebra.seal(value),) if len(value) > 1 or (value and value[0].dummies) else value
+        value = (algebra.as_element(value),) if len(value) > 1 or (value and value[0].dummies) else value
         return tuple(monomial.times(monomial.conjugate()) for monomial in value)
-    if primitive in (_RE, _IM):
+    if function in (_RE, _IM):
         value = algebra.simplest(args[0])
-        parts = (algebra.seal(value),) if is_difference(value) else value
-        return tuple(m for monomial in parts for m in _component(algebra, primitive, monomial))
-    sealed = [algebra.seal(arg, keep_phase=primitive.branch_cut) for arg in args]
-    if primitive.name == "power" and not sealed[1].factors:
-        return power(algebra, args[0], sealed[1].coefficient)
-    if len(sealed) == 1:
-        known = _special_value(algebra, primitive, sealed[0])
-        return _unary(primitive, sealed[0]) if known is None else known
-    values: list[Polynomial] = [(monomial,) for monomial in sealed]
-    if any(arg is not index for m in sealed for f in m.factors for arg, index in zip(f.args, f.indices())):
-        # Each argument was shifted by itself, but they share their axes.
-        values = [algebra.simplest(arg) for arg in args]
-    indices = free_indices(tuple(monomial for value in values for monomial in value))
-    parts_of = [algebra.array(indices, value) for value in values]
-    array = Array(parts_of[0].axes, apply(primitive.name, *(part.body for part in parts_of)))
-    return (single(Factor(array, tuple(indices))),)
+        parts = (algebra.as_element(value),) if is_difference(value) else value
+        return tuple(m for monomial in parts for m in _component(algebra, function, monomial))
+    if algebra.expanding and function.indicator:
+        closed = [_compared_with_zero(algebra, function, *args), Monomial(Fraction(0))]
+    else:
+        closed = [algebra.as_element(arg, keep_phase=function.branch_cut) for arg in args]
+    if function.rewrite and (simpler := function.rewrite(*(arg.term() for arg in closed))) is not None:
+        return algebra.evaluate(simpler)
+    known = _special_value(algebra, function, closed)
+    return (function_element(function, closed),) if known is None else known
+
+
+def _compared_with_zero(
+    algebra: Brackets, comparison: Elementwise, left: Polynomial, right: Polynomial
+) -> Monomial:
+    """One form for a > b, a - b > 0 and 2 a > 2 b. They differ only at infinity."""
+    difference = algebra.as_element(left + scaled(right, -1))
+    scale = difference.coefficient if comparison.commutative else abs(difference.coefficient)
+    return difference.scaled(1 / scale) if scale else difference
 
 
 def is_difference(polynomial: Polynomial) -> bool:
@@ -151,7 +153,7 @@ def is_difference(polynomial: Polynomial) -> bool:
     return len({m.coefficient > 0 for m in plain if not m.conditions}) == 2
 
 
-def _component(algebra: Algebra, part: Primitive, monomial: Monomial) -> Polynomial:
+def _component(algebra: Brackets, part: Elementwise, monomial: Monomial) -> Polynomial:
     """The real or imaginary part of a product, with its real factors outside."""
     if Factor(IMAGINARY) in monomial.factors:
         rest = monomial.without(monomial.factors.index(Factor(IMAGINARY)))
@@ -163,100 +165,58 @@ def _component(algebra: Algebra, part: Primitive, monomial: Monomial) -> Polynom
         # Where the guards leave nothing, a zero outside them would meet an infinity.
         inner = [f for f in monomial.factors if f in inner or (f.args and is_singular(f))]
     inside = Monomial(Fraction(1), tuple(inner), monomial.dummies, guards)
-    sealed = algebra.seal((inside,)) if has_complex_factor((inside,)) else inside
-    if not has_complex_factor((sealed,)):
+    closed = algebra.as_element((inside,)) if has_complex_factor((inside,)) else inside
+    if not has_complex_factor((closed,)):
         return (monomial,) if part is _RE else ()
     outer = tuple(f for f in monomial.factors if f not in inner)
     outside = Monomial(
         monomial.coefficient, outer, (), tuple(c for c in monomial.conditions if c not in guards)
     )
-    factor = sealed.factors[0]
+    factor = closed.factors[0]
     if Move(tuple(range(1, len(factor.args) + 1)), -1, True) in factor.tensor.symmetry:
         return () if part is _RE else (monomial.times(single(Factor(IMAGINARY, conj=True))),)
-    unit = _unary(part, sealed.unscaled())
-    return tuple(outside.times(m).scaled(sealed.coefficient) for m in unit)
+    return (outside.times(function_element(part, [closed.unscaled()])).scaled(closed.coefficient),)
 
 
 def argument_of(factor: Factor) -> Polynomial:
-    """What a primitive of one argument is applied to."""
+    """What a function of one argument is applied to."""
     array = factor.tensor
     assert isinstance(array, Array)
     return read_at(polynomials_in(array)[0], array.axes, factor.args)
 
 
-def _special_value(algebra: Algebra, primitive: Primitive, value: Monomial) -> Polynomial | None:
-    name, scale = primitive.name, value.coefficient
-    if not value.factors:
-        exact_values: dict[str, int | Fraction | None] = {
-            "positive": scale > 0,
-            "step": scale > 0,
-            "nonnegative": scale >= 0,
-            "nonzero": scale != 0,
-            "iszero": scale == 0,
-            "abs": abs(scale),
-            "relu": max(scale, Fraction(0)),
-            "sign": (scale > 0) - (scale < 0),
-            "log": 0 if scale == 1 else None,
-        }
-        number = exact_values.get(name, None if scale else primitive.at_zero)
+def _special_value(algebra: Brackets, function: Elementwise, args: Sequence[Monomial]) -> Polynomial | None:
+    value, scale = args[0], args[0].coefficient
+    if not any(arg.factors for arg in args):
+        number = function.exact(*(arg.coefficient for arg in args)) if function.exact else None
+        number = function.at_zero if number is None and not scale else number
         return None if number is None else (Monomial(Fraction(number)),) if number else ()
+    if len(args) > 1:
+        return None
     (factor,) = value.factors
-    inner = primitive_of(factor.tensor)
-    if name in ("abs", "relu") and is_nonnegative(factor.tensor):
-        return (value.unscaled().scaled(abs(scale)),) if name == "abs" or scale > 0 else ()
-    if abs(scale) != 1 and (name in ("abs", "relu") or primitive.jumps):
-        unit = _unary(primitive, value.scaled(1 / abs(scale)))
-        return unit if primitive.jumps else scaled(unit, abs(scale))
-    if name == "log" and inner is _EXP and scale == 1 and not factor.tensor.is_complex:
+    inner = function_of(factor.tensor)
+    if function.degree == 1 and function.exact and is_nonnegative(factor.tensor):
+        slope = function.exact(scale)
+        return (value.unscaled().scaled(slope),) if slope else ()
+    if abs(scale) != 1 and function.degree is not None:
+        return (
+            function_element(function, [value.scaled(1 / abs(scale))]).scaled(abs(scale) ** function.degree),
+        )
+    if function is _LOG and inner is _EXP and scale == 1 and not factor.tensor.is_complex:
         return argument_of(factor)
-    if name == "exp" and inner is PRIMITIVES["log"] and not factor.conj:
+    if function is _EXP and inner is _LOG and not factor.conj:
         return power(algebra, argument_of(factor), scale)
     return None
 
 
-def _unary(primitive: Primitive, value: Monomial) -> Polynomial:
-    """f(c T) as an element of the array f(|c| T), with sign and conjugation outside where f allows."""
-    if not value.factors:
-        sign = primitive.parity if primitive.parity and value.coefficient < 0 else 1
-        number = Const(abs(value.coefficient) if primitive.parity else value.coefficient)
-        return (single(Factor(Array((), apply(primitive.name, number)))).scaled(sign),)
-    scale, (tensor, args, conj, _) = value.coefficient, value.factors[0]
-    sign = 1
-    if scale < 0 and primitive.parity:
-        scale, sign = -scale, primitive.parity
-    elif scale < 0 and (move := _sign_change(value.factors[0], primitive)) is not None:
-        scale, args, conj = -scale, in_slots(move.apply(args), tensor.domains), conj != move.conj
-    inner_conj = conj and primitive.branch_cut
-
-    def inherited(move: Move) -> Move | None:
-        if (move.conj and primitive.branch_cut) or (move.sign < 0 and not primitive.parity):
-            return None
-        flips = move.conj and primitive is _IM
-        kept = (primitive.parity if move.sign < 0 else 1) * (-1 if flips else 1)
-        return Move(move.slots, kept, move.conj and not primitive.real_valued)
-
-    axes = canonical_axes(tensor.domains)
-    body = apply(primitive.name, Monomial(scale, (Factor(tensor, axes, inner_conj),)).term())
-    array = Array(axes, body, tensor.symmetry.transformed(inherited) if tensor.symmetry else NO_SYMMETRY)
-    sign *= -1 if conj and primitive is _IM else 1
-    return (single(Factor(array, args, conj and not inner_conj and array.is_complex)).scaled(sign),)
-
-
-def _sign_change(factor: Factor, primitive: Primitive) -> Move | None:
-    symmetry = factor.tensor.symmetry
-    swaps = [swap(symmetry.rank, *pair, sign) for axes, sign in symmetry.blocks for pair in pairwise(axes)]
-    moves = [*symmetry.cosets, *swaps] if symmetry else []
-    return next((m for m in moves if m.sign < 0 and not (m.conj and primitive.branch_cut)), None)
-
-
-def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
+def simplify_product(algebra: Brackets, monomial: Monomial) -> Polynomial | None:
     """One step on a product whose equal factors are merged, or None if there is nothing to do."""
     exponentials: dict[frozenset[Index], list[int]] = defaultdict(list)
     for place, factor in enumerate(monomial.factors):
         tensor = factor.tensor
         if not isinstance(tensor, Array):
             continue
-        primitive = primitive_of(tensor)
+        function = function_of(tensor)
         if (
             isinstance(tensor.body, Const)
             and not tensor.axes
@@ -264,19 +224,15 @@ def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
             and floor(factor.power)
         ):
             return monomial.replacing([place], (_number_power(tensor.body.value, Fraction(factor.power)),))
-        if primitive is _ABS and factor.power % 2 == 0:
-            square = applied(algebra, PRIMITIVES["abs2"], [argument_of(factor)])
+        if function is _ABS and factor.power % 2 == 0:
+            square = applied(algebra, _ABS2, [argument_of(factor)])
             return monomial.replacing([place], power(algebra, square, Fraction(factor.power, 2)))
-        if (
-            primitive is _ABS
-            and factor.power >= 1
-            and (partner := _sign_beside(monomial, factor)) is not None
-        ):
+        if function is _ABS and factor.power >= 1 and (partner := _sign_beside(monomial, factor)) is not None:
             value = argument_of(factor)
             value = conjugated(value) if monomial.factors[partner].conj else value
             lower = single(factor._replace(power=factor.power - 1))
             return monomial.replacing([place, partner], tuple(m.times(lower) for m in value))
-        if primitive is _EXP and (factor.power.denominator == 1 or not tensor.is_complex):
+        if function is _EXP and (factor.power.denominator == 1 or not tensor.is_complex):
             exponentials[frozenset(factor.indices())].append(place)
     for places in exponentials.values():
         factors = [monomial.factors[place] for place in places]
@@ -289,7 +245,7 @@ def simplify_product(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
     return _absorbed_sum(algebra, monomial)
 
 
-def _unbracketed(algebra: Algebra, argument: Polynomial) -> Polynomial:
+def _unbracketed(algebra: Brackets, argument: Polynomial) -> Polynomial:
     (monomial,) = argument
     if (
         not monomial.factors
@@ -302,30 +258,30 @@ def _unbracketed(algebra: Algebra, argument: Polynomial) -> Polynomial:
 
 def _is_sum(factor: Factor) -> bool:
     tensor = factor.tensor
-    return isinstance(tensor, Array) and primitive_of(tensor) is None and bool(polynomials_in(tensor))
+    return isinstance(tensor, Array) and function_of(tensor) is None and bool(polynomials_in(tensor))
 
 
 def _sign_beside(monomial: Monomial, size: Factor) -> int | None:
     for place, factor in enumerate(monomial.factors):
-        is_sign = primitive_of(factor.tensor) is PRIMITIVES["sign"] and factor.power == 1
+        is_sign = function_of(factor.tensor) is _SIGN and factor.power == 1
         if is_sign and argument_of(factor) == argument_of(size):
             return place
     return None
 
 
-def _absorbed_sum(algebra: Algebra, monomial: Monomial) -> Polynomial | None:
+def _absorbed_sum(algebra: Brackets, monomial: Monomial) -> Polynomial | None:
     """A sum written out in a product, beside a root or a negative power of that same sum, joins it."""
-    closed = {f.tensor for f in monomial.factors if _is_sum(f) and (f.power < 0 or f.power.denominator != 1)}
-    if not closed or not monomial.dummies or monomial.conditions:
+    below = {f.tensor for f in monomial.factors if _is_sum(f) and (f.power < 0 or f.power.denominator != 1)}
+    if not below or not monomial.dummies or monomial.conditions:
         return None
     for dummies, places in _components(monomial):
         part = Monomial(Fraction(1), tuple(monomial.factors[place] for place in places), dummies)
-        if any(factor.tensor in closed for factor in part.factors):
+        if any(factor.tensor in below for factor in part.factors):
             continue
-        sealed = algebra.seal(over(part.free_indices(), (part,)).body)
-        if sealed.factors and sealed.factors[0].tensor in closed:
+        closed = algebra.as_element(over(part.free_indices(), (part,)).body)
+        if closed.factors and closed.factors[0].tensor in below:
             rest = monomial._replace(dummies=tuple(d for d in monomial.dummies if d not in dummies))
-            return rest.replacing(places, (algebra.seal((part,)),))
+            return rest.replacing(places, (algebra.as_element((part,)),))
     return None
 
 

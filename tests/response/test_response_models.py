@@ -66,7 +66,7 @@ def test_a_static_field_raises_the_order(frequencies):
     assert np.abs(got - (higher - lower) / 2e-4).max() < 1e-5 * np.abs(got).max()
 
 
-def test_dipole_is_the_slope_of_the_energy():
+def test_dipole_is_the_derivative_of_the_energy():
     slope = (interacting((1e-4, 0)).energy - interacting((-1e-4, 0)).energy) / 2e-4
     assert polarizability(interacting())[0] == pytest.approx(-slope, abs=1e-7)
 

@@ -1,11 +1,14 @@
 """Copies of the kernels' source, for a module that runs without combdiff. No library is imported for it."""
 
 import ast
+import inspect
 import io
 import tokenize
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
+
+from combdiff.operations.table import kernel_helpers
 
 _HERE = Path(__file__).parent
 
@@ -47,10 +50,10 @@ def _statements_of(path: Path) -> dict[str, str]:
 
 @cache
 def _available(library: str) -> dict[str, str]:
-    special = _statements_of(_HERE.parent / "special_functions.py")
-    numpy = _statements_of(_HERE.parent / "kernels.py") | special
+    helpers = {name: inspect.getsource(helper).rstrip() for name, helper in kernel_helpers().items()}
+    numpy = _statements_of(_HERE.parent / "kernels.py")
     if library == "numpy":
-        return {"special": "from scipy import special"} | numpy
+        return {"special": "from scipy import special"} | numpy | helpers
     # Both versions of a kernel may be needed, so NumPy's get a prefix.
     prefixed = {name: f"numpy_{name}" for name, source in numpy.items() if not is_import(source)}
     del prefixed["expect_shape"]  # it suits every library
@@ -58,7 +61,7 @@ def _available(library: str) -> dict[str, str]:
     return {
         **{prefixed.get(name, name): renamed(source, prefixed) for name, source in numpy.items()},
         **{name: source.replace("kernels.", "numpy_") for name, source in own.items()},
-        **{n: f"{n} = on_host({prefixed[n]})" for n in special if n in prefixed and n not in own},
+        **helpers,
     }
 
 

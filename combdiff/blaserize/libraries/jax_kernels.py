@@ -55,6 +55,9 @@ class Factorised:
     def det(self) -> Any:
         return jnp.linalg.det(self.matrix)
 
+    def slogdet(self) -> Any:
+        return jnp.linalg.slogdet(self.matrix)
+
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""
         phase, logarithm = jnp.linalg.slogdet(self.matrix)
@@ -125,13 +128,6 @@ def on_host(kernel: Any) -> Any:
         )
 
     return hosted
-
-
-def logistic(x: Any) -> Any:
-    if not jnp.iscomplexobj(x):
-        return jax.nn.sigmoid(x)
-    small = jnp.exp(jnp.where(x.real < 0, x, -x))
-    return jnp.where(x.real < 0, small, 1) / (1 + small)
 
 
 class SpecialFunctions:

@@ -69,11 +69,12 @@ class Factorised:
 
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""
+        phase, logarithm = self.slogdet()
+        return logarithm + 1j * phase.angle() if phase.is_complex() else logarithm
+
+    def slogdet(self) -> Any:
         diagonal = self.lu.diagonal(0, -2, -1)
-        logarithm = diagonal.abs().log().sum(-1)
-        if not diagonal.is_complex():
-            return logarithm
-        return logarithm + 1j * (self._parity() * diagonal.sgn().prod(-1)).angle()
+        return self._parity() * diagonal.sgn().prod(-1), diagonal.abs().log().sum(-1)
 
     def _parity(self) -> Any:
         swaps = (self.pivots != torch.arange(1, self.lu.shape[-1] + 1)).sum(-1)

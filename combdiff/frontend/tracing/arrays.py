@@ -18,7 +18,7 @@ from combdiff.frontend.tracing.state import Restart, current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, Index, IndexExpr, Lookup, fresh_axes, index_values
-from combdiff.ir.primitives import PRIMITIVES
+from combdiff.operations.elementary import nonzero
 
 Kind = Literal["bool", "int", "float"]
 Rule = TypeVar("Rule", bound=Callable[..., Any])
@@ -27,19 +27,17 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[str, Callable[..., Any]] = {}
 
 _METHODS = """
-    all any astype clip conj conjugate copy cumsum diagonal dot max mean min prod ravel repeat squeeze std sum
-    swapaxes take trace var
+    all any argmax argmin argsort astype clip conj conjugate copy cumprod cumsum diagonal dot max mean min prod
+    ravel repeat round squeeze std sum swapaxes take trace var
 """
 _REBUILD = "build the whole array with `np.where`, `np.concatenate`, `np.pad` or `cd.array`"
 _INSTEAD = {
-    "sort argsort argmax argmin nonzero unique median": "pass the order or selection as an integer argument",
-    "floor ceil round rint trunc": "round the data before the call",
+    "nonzero unique": "pass the selection as an integer argument",
     "put copyto place putmask fill fill_diagonal add.at": _REBUILD,
     "linalg.eig linalg.eigh linalg.eigvals linalg.eigvalsh linalg.svd linalg.qr linalg.cholesky": (
         "write it with `@`, `np.trace`, `np.linalg.solve` or `np.linalg.slogdet`"
     ),
     "linalg.lstsq linalg.pinv": "solve the normal equations with `np.linalg.solve`",
-    "fft.rfft fft.irfft": "use `np.fft.fft` and `np.fft.ifft`",
 }
 
 
@@ -111,7 +109,7 @@ class Traced(NDArrayOperatorsMixin):
         axes = fresh_axes(tensor.domains)
         if tensor.type.values is not None:
             return cls(axes, t.Position(Lookup(tensor, axes, tensor.type.values)), "int")
-        return cls(axes, t.Apply("nonzero", (tensor[axes],), True) if kind == "bool" else tensor[axes], kind)
+        return cls(axes, nonzero(tensor[axes]) if kind == "bool" else tensor[axes], kind)
 
     @property
     def domains(self) -> tuple[Domain, ...]:
@@ -185,8 +183,6 @@ class Traced(NDArrayOperatorsMixin):
             return run("ufunc.outer", ufunc.__name__, *args, **named)
         if len(named) == 1 and named.get("out", [None])[0] is args[0]:
             return self._updated(sys.getrefcount(args[0]), name, args)
-        if name in PRIMITIVES and name not in RULES:
-            return run("primitive", name, *args, **named)
         return run(name, *args, **named)
 
     def _updated(self, references: int, name: str, args: Sequence[Any]) -> Any:

@@ -191,42 +191,24 @@ def _diag(v: Any, k: int = 0) -> Traced:
     return padded
 
 
-def _square(a: Any, name: str) -> t.Tensor:
+def square(a: Any, name: str) -> Traced:
+    """Returns a stack of matrices with one domain for both rows and columns."""
     array = lift(a)
     mismatch = f"`{name}` needs a square matrix, not {array.describe()}"
     if array.ndim < 2:
         raise CombdiffError(mismatch)
     side = current().unify(array.domains[-2], array.domains[-1], mismatch)
-    return tabulated([*array.domains[:-2], side, side], lambda *axes: array.aligned(axes)).tensor
-
-
-@rule("linalg.inv")
-def _inv(a: Any) -> Traced:
-    return Traced.of(t.Inverse(_square(a, "inv")))
+    return tabulated([*array.domains[:-2], side, side], lambda *axes: array.aligned(axes))
 
 
 @rule("linalg.solve")
 def _solve(a: Any, b: Any) -> Traced:
-    return matmul(Traced.of(t.Inverse(_square(a, "solve"))), b)
-
-
-@rule("linalg.det")
-def _det(a: Any) -> Traced:
-    return Traced.of(t.Determinant(_square(a, "det")))
-
-
-@rule("linalg.slogdet")
-def _slogdet(a: Any) -> Any:
-    """The sign is that of the matrix scaled to a unit determinant, which cannot overflow."""
-    matrix = Traced.of(_square(a, "slogdet"))
-    logarithm = Traced.of(t.Determinant(matrix.tensor, True)).real
-    scaled = matrix * np.exp(-logarithm / np.maximum(matrix.shape[-1], 1))[..., None, None]
-    return type(np.linalg.slogdet(np.eye(1)))(np.sign(_det(scaled)), logarithm)
+    return matmul(run("linalg.inv", square(a, "solve")), b)
 
 
 @rule("linalg.matrix_power")
 def _matrix_power(a: Any, n: int) -> Any:
-    matrix = _inv(a) if n < 0 else Traced.of(_square(a, "matrix_power"))
+    matrix = run("linalg.inv", a) if n < 0 else square(a, "matrix_power")
     if abs(n) < 2:
         return run("copy", matrix) if n else 0 * matrix + run("eye", matrix.shape[-1])
     half = _matrix_power(matrix, abs(n) // 2)

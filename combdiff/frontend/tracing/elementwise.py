@@ -16,10 +16,12 @@ from combdiff.frontend.tracing.arrays import RULES, Kind, Traced, rule, run
 from combdiff.frontend.tracing.constants import lift, number, tabulated
 from combdiff.frontend.tracing.masks import choose, index_value, position
 from combdiff.frontend.tracing.state import current, exact_quotient
-from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, IndexExpr, condition, wrap
-from combdiff.ir.primitives import HALF, PRIMITIVES, apply, exp, log
+from combdiff.ir.terms import HALF
+from combdiff.operations import ELEMENTWISE, apply
+from combdiff.operations.elementary import exp, log, nonzero, raised
+from combdiff.operations.piecewise import compare, is_nan
 from combdiff.simplify import simplify_tensor
 
 Formula = Callable[..., t.Scalar]
@@ -98,15 +100,17 @@ def _multiply(a: t.Scalar, b: t.Scalar) -> t.Scalar:
     return position(x * y.constant if x.terms else y * x.constant)
 
 
-def _whole_numbers(a: t.Scalar, b: t.Scalar) -> tuple[IndexExpr, IndexExpr]:
+def _whole_numbers(a: t.Scalar, b: t.Scalar) -> tuple[IndexExpr, IndexExpr] | None:
+    """An index and a positive size, whose quotient and remainder can be subscripts again."""
     x, y = index_value(a), index_value(b)
-    if x is None or y is None or not masks.is_size(y) or not (y.terms or y.constant > 0):
-        raise CombdiffError("`%` and `//` can be traced on indices and sizes only, by a positive size")
-    return x, y
+    is_size = y is not None and masks.is_size(y) and bool(y.terms or y.constant > 0)
+    return (x, y) if x is not None and y is not None and is_size else None
 
 
 def _floor_divide(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    x, y = _whole_numbers(a, b)
+    if (whole := _whole_numbers(a, b)) is None:
+        return _function("floor_divide", a, b)
+    x, y = whole
     if y.terms:
         current().pin(y)
     if not any(weight % y.constant for _, weight in x.terms):
@@ -118,7 +122,9 @@ def _floor_divide(a: t.Scalar, b: t.Scalar) -> t.Scalar:
 
 
 def _remainder(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    x, y = _whole_numbers(a, b)
+    if (whole := _whole_numbers(a, b)) is None:
+        return _function("mod", a, b)
+    x, y = whole
     if masks.is_size(x) and not y.terms:
         return _additive(operator.sub, a, _multiply(_floor_divide(a, b), b))
     return position(wrap(x, current().sized(y)))
@@ -131,12 +137,6 @@ def _counts_as_constants(formula: Formula, a: Any, b: Any) -> Traced:
     return mapped(formula, *(int(x) if n and not x.ndim else x for x, n in zip(values, counts)), kind=None)
 
 
-def _maximum(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    if t.ZERO in (a, b):
-        return _primitive("relu", a if b is t.ZERO else b)
-    return builtins.maximum(a, b)
-
-
 def _extreme(formula: Formula, on_masks: Formula, neutral: float, a: Any, b: Any) -> Traced:
     for bound, other in ((a, b), (b, a)):
         if bound is None or (isinstance(bound, float) and bound == neutral):
@@ -144,34 +144,12 @@ def _extreme(formula: Formula, on_masks: Formula, neutral: float, a: Any, b: Any
     return _arithmetic(formula, on_masks, a, b)
 
 
-def _primitive(name: str, *args: t.Scalar) -> t.Scalar:
-    return builtins.applied(PRIMITIVES[name], *args)
+def _function(name: str, *args: t.Scalar) -> t.Scalar:
+    return builtins.applied(ELEMENTWISE[name], *args)
 
 
 def _is_negative(x: t.Scalar) -> t.Scalar:
     return builtins.indicator(x, "<", t.ZERO)
-
-
-def _logaddexp(a: t.Scalar, b: t.Scalar) -> t.Scalar:
-    """Each branch is the whole smooth function, so every derivative is right at a tie."""
-    return choose(_is_negative(a - b), b + apply("log1p", exp(a - b)), a + apply("log1p", exp(b - a)))
-
-
-def _arcsinh(x: t.Scalar) -> t.Scalar:
-    def right_half(y: t.Scalar) -> t.Scalar:
-        return apply("log1p", y + y**2 / (1 + (1 + y**2) ** HALF))
-
-    return choose(_is_negative(x), -right_half(-x), right_half(x))
-
-
-def _angle(x: t.Scalar) -> t.Scalar:
-    return _is_negative(x) * t.PI[()]
-
-
-def _arctan2(y: t.Scalar, x: t.Scalar) -> t.Scalar:
-    flat = _primitive("arctan", y / x) + _angle(x) * (1 - 2 * _is_negative(y))
-    steep = masks.select(apply("nonzero", y), apply("sign", y) * t.PI[()] / 2 - _primitive("arctan", x / y))
-    return choose(_is_negative(apply("abs", y) - apply("abs", x)), flat, steep)
 
 
 def _cube_root(x: t.Scalar) -> t.Scalar:
@@ -180,27 +158,18 @@ def _cube_root(x: t.Scalar) -> t.Scalar:
 
 _FORMULAS: dict[str, Formula] = {
     "divide": operator.truediv,
-    "float_power": build.raised,
+    "float_power": raised,
     "cbrt": _cube_root,
     "reciprocal": lambda x: 1 / x,
-    "hypot": lambda x, y: (x**2 + y**2) ** HALF,
     "exp2": lambda x: apply("power", 2, x),
     "log2": lambda x: log(x) / log(2),
     "log10": lambda x: log(x) / log(10),
-    "logaddexp": _logaddexp,
-    "arcsinh": _arcsinh,
-    "arccosh": lambda x: log(x + (x - 1) ** HALF * (x + 1) ** HALF),
-    "arctanh": lambda x: (apply("log1p", x) - apply("log1p", -x)) / 2,
-    "arctan2": _arctan2,
-    "sinc": lambda x: choose(apply("iszero", x), 1 - (t.PI[()] * x) ** 2 / 6, _sine_ratio(t.PI[()] * x)),
-    "heaviside": lambda x, at_zero: _is_negative(-x) + apply("iszero", x) * at_zero,
+    "heaviside": lambda x, at_zero: choose(compare(x, "==", 0), at_zero, _function("heaviside", x)),
     **dict.fromkeys(["deg2rad", "radians"], lambda x: x * number(pi) / 180),
     **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * 180 / number(pi)),
-    "expit": partial(_primitive, "sigmoid"),
-    "log_expit": lambda x: -_logaddexp(t.ZERO, -x),
+    "log_expit": lambda x: -_function("softplus", -x),
     "logit": lambda x: log(x / (1 - x)),
-    "xlogy": lambda x, y: choose(masks.select(apply("iszero", x), apply("iszero", y)), t.ZERO, x * log(y)),
-    "entr": lambda x: -masks.select(apply("nonzero", x), x * log(x)),
+    "entr": lambda x: choose(_is_negative(x), -t.INFINITY[()], -masks.select(nonzero(x), x * log(x))),
 }
 _KEEPING_INTEGERS: dict[str, Formula] = {
     "subtract": partial(_additive, operator.sub),
@@ -213,6 +182,11 @@ _KEEPING_INTEGERS: dict[str, Formula] = {
 _CONNECTIVES: dict[str, Formula] = {"and": masks.select, "or": masks.either, "xor": masks.differ}
 _RELATIONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=="}
 
+RULES |= {
+    spelling: partial(mapped, partial(builtins.applied, row))
+    for row in ELEMENTWISE.values()
+    for spelling in row.spellings
+}
 RULES |= {name: partial(mapped, formula) for name, formula in _FORMULAS.items()}
 RULES |= {name: partial(_arithmetic, formula, None) for name, formula in _KEEPING_INTEGERS.items()}
 RULES |= {name: partial(_compare, relation) for name, relation in (_RELATIONS | {"not_equal": "!="}).items()}
@@ -225,14 +199,27 @@ RULES |= {
     "multiply": partial(_arithmetic, _multiply, masks.select),
     "floor_divide": partial(_counts_as_constants, _floor_divide),
     "remainder": partial(_counts_as_constants, _remainder),
-    "maximum": partial(_extreme, _maximum, masks.either, -np.inf),
-    "minimum": partial(_extreme, lambda a, b: -_maximum(-a, -b), masks.select, np.inf),
-    "primitive": lambda name, *values: mapped(partial(_primitive, name), *values),
+    "maximum": partial(_extreme, partial(_function, "maximum"), masks.either, -np.inf),
+    "minimum": partial(_extreme, partial(_function, "minimum"), masks.select, np.inf),
 }
 
 
-def _sine_ratio(x: t.Scalar) -> t.Scalar:
-    return apply("sin", x) / x
+_TESTS: dict[str, Formula] = {
+    "isnan": is_nan,
+    "isinf": lambda x: compare(apply("abs", x), "==", t.INFINITY[()]),
+    "isfinite": lambda x: compare(apply("abs", x), "<", t.INFINITY[()]),
+}
+RULES |= {name: partial(mapped, test, kind="bool") for name, test in _TESTS.items()}
+
+
+@rule("round", "around")
+def _round(a: Any, decimals: int = 0) -> Any:
+    array = lift(a)
+    if array.kind != "float" and decimals >= 0:
+        return _copy(array)
+    scale = 10 ** abs(decimals)
+    rounded = mapped(partial(_function, "round"), array * scale if decimals > 0 else array / scale)
+    return rounded / scale if decimals > 0 else rounded * scale
 
 
 def _only_seems_complex(array: Traced) -> bool:
@@ -242,10 +229,7 @@ def _only_seems_complex(array: Traced) -> bool:
 
 @rule("angle")
 def _phase(z: Any) -> Traced:
-    array = lift(z)
-    if not array.body.is_complex or _only_seems_complex(array):
-        return mapped(_angle, _real(array))
-    return mapped(lambda x: apply("im", log(x)), array)
+    return mapped(partial(apply, "arg"), z)
 
 
 @rule("sqrt")
@@ -264,18 +248,18 @@ def _power(base: Any, exponent: Any) -> Traced:
     is_whole = power.kind != "float" or index_value(power.body) is not None
     if current().has_promoted and not is_whole and _only_seems_complex(array):
         return mapped(
-            lambda x, p: build.raised(apply("abs", x), p) * exp(t.IMAGINARY[()] * p * _angle(x)),
+            lambda x, p: raised(apply("abs", x), p) * exp(t.IMAGINARY[()] * p * apply("arg", x)),
             _real(array),
             power,
         )
-    return mapped(build.raised, array, power, kind=None)
+    return mapped(raised, array, power, kind=None)
 
 
 @rule("log")
 def _log(z: Any) -> Traced:
     array = lift(z)
     if current().has_promoted and _only_seems_complex(array):
-        return mapped(lambda x: log(apply("abs", x)) + t.IMAGINARY[()] * _angle(x), _real(array))
+        return mapped(lambda x: log(apply("abs", x)) + t.IMAGINARY[()] * apply("arg", x), _real(array))
     return mapped(log, array)
 
 

@@ -27,6 +27,7 @@ from combdiff.ir.indices import (
     within,
     wrap,
 )
+from combdiff.operations.elementary import nonzero
 
 
 def whole(value: Any) -> IndexExpr:
@@ -76,7 +77,7 @@ def getitem(source: Any, key: Any) -> Traced:
         args += [] if arg is None else [arg]
     result = Traced(axes, _element(array, args), array.kind)
     if result.kind == "bool" and isinstance(result.body, t.Element):
-        result.body = t.Apply("nonzero", (result.body,), True)
+        result.body = nonzero(result.body)
     return result.view_of(array) if axes and not picked else result
 
 

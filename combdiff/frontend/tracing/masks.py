@@ -18,7 +18,7 @@ from combdiff.ir.indices import (
     condition,
     integer,
 )
-from combdiff.ir.primitives import apply
+from combdiff.operations import piecewise
 
 _RELATIONS: dict[str, Relation] = {"==": "==", "!=": "!="}
 
@@ -94,8 +94,4 @@ def negation(mask: t.Scalar) -> t.Scalar:
     if isinstance(mask, t.Guard):
         (condition,) = mask.conditions
         return total(holds(condition.negated()), select(holds(condition), negation(mask.body)))
-    assert isinstance(mask, t.Apply)
-    (value,) = mask.args
-    if mask.name in ("nonzero", "iszero"):
-        return apply("iszero" if mask.name == "nonzero" else "nonzero", value)
-    return apply("nonnegative" if mask.name == "positive" else "positive", -value)
+    return piecewise.negation(mask)

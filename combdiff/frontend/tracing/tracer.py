@@ -16,7 +16,7 @@ import numpy as np
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.frontend.parser import Source
 from combdiff.frontend.program import declarations_in
-from combdiff.frontend.tracing import blame, contractions, joining, signals, updates  # noqa: F401 (they register rules)
+from combdiff.frontend.tracing import blame, contractions, joining, rows, signals, updates  # noqa: F401 (they register rules)
 from combdiff.frontend.tracing.arrays import Kind, Traced
 from combdiff.frontend.tracing.constants import lift
 from combdiff.frontend.tracing.inlining import FunctionParameter

@@ -10,7 +10,6 @@ from combdiff.ir.build import number
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index, fresh_axes
 from combdiff.ir.node import Node
-from combdiff.ir.primitives import PRIMITIVES
 from combdiff.printing.arithmetic import as_quotient
 from combdiff.printing.latex.expressions import LatexPrinter
 from combdiff.printing.latex.heads import Head, heads
@@ -50,7 +49,7 @@ def _is_natural(form: t.Scalar) -> bool:
     powers = [x for x in parts if isinstance(x, t.Power) and rank_of(x)]
     products = [x for x in parts if isinstance(x, t.Mul) and sum(rank_of(f) > 0 for f in x.factors) > 1]
     diagonals = [x for x in parts if isinstance(x, Diag)]
-    is_plain = all(rank_of(x) == 1 and not PRIMITIVES[x.name].indicator for x in functions)
+    is_plain = all(rank_of(x) == 1 and not x.operation.indicator for x in functions)
     if not is_plain or any(x.exponent < 0 for x in powers):
         return False
     chains = (x for x in parts if isinstance(x, Chain))
@@ -62,7 +61,7 @@ def _stacks_slopes(nodes: list[Node]) -> bool:
     """Whether Leibniz's notation would put a fraction inside a fraction or a root."""
     sloped: set[Node] = set()
     for term in nodes:
-        is_slope = isinstance(term, t.Element) and isinstance(term.tensor, t.Slope)
+        is_slope = isinstance(term, t.Element) and isinstance(term.tensor, t.FieldDerivative)
         if is_slope or (isinstance(term, t.Scalar) and not sloped.isdisjoint(term.children)):
             sloped.add(term)
     quotients = [term for term in sloped if isinstance(term, t.Mul) and as_quotient(term).below]
@@ -81,8 +80,9 @@ class _LetterNames(Names):
 class _Equations:
     def __init__(self, definition: Definition, recogniser: Recogniser | None, einstein: bool) -> None:
         nodes = printed_nodes([*definition.outputs, *(x for pair in definition.assumptions for x in pair)])
+        calls = [n for n in nodes if isinstance(n, t.Call | t.Application)]
         arguments = [
-            x for n in nodes if isinstance(n, t.Call | t.Inverse | t.Determinant) for x in n.children
+            x for n in calls if isinstance(n, t.Call) or not n.operation.is_reduction for x in n.args
         ]
         apart = {
             x
@@ -100,7 +100,8 @@ class _Equations:
 
     def __iter__(self) -> Iterator[Equation]:
         for let in self.names.lets:
-            yield self._let(let)
+            if let is next(filter(None, self.names.results_with(let)), let):
+                yield self._let(let)
         for head, output in zip(heads(self.definition, self.symbols), self.definition.outputs):
             yield self._defining(head, output, output in self.names.of)
         for left, right in self.definition.assumptions:
@@ -111,6 +112,11 @@ class _Equations:
         if isinstance(let, t.Data):
             return self._literal(let)
         value, name = let.value if isinstance(let, t.Named) else let, self.printer.symbol(let)
+        if results := self.names.results_with(let):
+            listed = ", ".join(
+                self.printer.symbol(result).tex if result else r"\bullet" for result in results
+            )
+            return Equation(bracketed(listed), f"= {self.printer.written_out(value)[0]}")
         if isinstance(value, t.Root):
             zero = t.Array(fresh_axes(value.domains), t.ZERO)
             start = self.printer.form_of(value.start)

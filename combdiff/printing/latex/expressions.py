@@ -1,13 +1,15 @@
 """Scalars, tensors and matrix forms in LaTeX."""
 
+import re
 from collections.abc import Sequence
 from fractions import Fraction
 
 from combdiff.ir import terms as t
 from combdiff.ir.build import multiply
 from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
-from combdiff.ir.primitives import HALF, PRIMITIVES, apply
-from combdiff.printing.arithmetic import as_quotient, factors_of, minuend_and_subtrahend
+from combdiff.ir.polynomial import is_inverse
+from combdiff.operations import apply
+from combdiff.printing.arithmetic import as_quotient, comparison_sides, factors_of
 from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
 from combdiff.printing.latex.layout import width
 from combdiff.printing.latex.products import (
@@ -41,6 +43,14 @@ from combdiff.printing.names import Names
 from combdiff.printing.recognise import Recogniser
 
 _WIDEST_EXPONENT = 9.0  # ems
+_CONSTANTS = {
+    "pi": r"\pi",
+    "inf": r"\infty",
+    "nan": r"\mathrm{NaN}",
+    "1j": r"\mathrm{i}",
+    "0j": r"0\mathrm{i}",
+}
+_MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le"}
 
 
 class LatexPrinter(IndexPrinter):
@@ -71,16 +81,12 @@ class LatexPrinter(IndexPrinter):
 
     def written_out(self, tensor: t.Tensor) -> Text:
         match tensor:
-            case t.Constant() if tensor is t.COMPLEX_ZERO:
-                return r"0\mathrm{i}", ATOM
             case t.Constant():
-                return r"\pi" if tensor is t.PI else r"\mathrm{i}", ATOM
+                return _CONSTANTS[tensor.name], ATOM
             case t.Named():
                 return self._tensor(tensor.value)
-            case t.Inverse():
-                return at_level(self._tensor(tensor.matrix), ATOM) + "^{-1}", SCRIPTED
-            case t.Determinant():
-                return self._determinant(tensor)
+            case t.Application():
+                return self._application(tensor)
             case t.Call():
                 arguments = ", ".join(self._tensor(arg)[0] for arg in tensor.args)
                 return self._callee(tensor.function) + bracketed(arguments), ATOM
@@ -104,11 +110,18 @@ class LatexPrinter(IndexPrinter):
         with self.binding(axes, body):
             return f"{bracketed(self.scalar(body), '[]')}_{{{self.subscripts(axes)}}}", ATOM
 
-    def _determinant(self, determinant: t.Determinant) -> Text:
-        tex = r"\det" + bracketed(self._tensor(determinant.matrix)[0])
-        if not determinant.logarithm:
-            return tex, ATOM
-        return r"\log" + (tex if determinant.matrix.is_complex else bracketed(tex, "||")), OPEN
+    def _application(self, term: t.Application) -> Text:
+        row, values = term.operation, term.args[0]
+        if not row.is_reduction:
+            return _filled(term, [self._tensor(arg) for arg in term.args])
+        sign = _template(term) or rf"\operatorname{{{_escaped(row.name)}}}"
+        if not isinstance(values, t.Array) or values in self.names.of or self.form_of(values):
+            return sign + bracketed(self._tensor(values)[0]), ATOM
+        with self.binding(values.axes, values.body):
+            sign += f"_{{{self.subscripts(values.axes)}}}"
+            if row.latex:
+                return f"{sign} {self.scalar(values.body, OPEN)}", OPEN
+            return sign + bracketed(self.scalar(values.body)), ATOM
 
     def _callee(self, function: t.Unknown) -> str:
         """∇R is a gradient and f' a derivative. The adjoint of a Jacobian takes the cotangent last."""
@@ -159,8 +172,8 @@ class LatexPrinter(IndexPrinter):
                 return self._tensor(form.tensor)
             case Marked():
                 mark = "*" if not form.transposed else r"\dagger" if form.conjugated else r"\top"
-                if isinstance(form.value, Whole) and isinstance(form.value.tensor, t.Inverse) and mark != "*":
-                    return f"{at_level(self._tensor(form.value.tensor.matrix), ATOM)}^{{-{mark}}}", SCRIPTED
+                if isinstance(form.value, Whole) and is_inverse(form.value.tensor) and mark != "*":
+                    return f"{at_level(self._tensor(*form.value.tensor.args), ATOM)}^{{-{mark}}}", SCRIPTED
                 return f"{self.scalar(form.value, ATOM)}^{{{mark}}}", SCRIPTED
             case Chain():
                 return juxtaposed([self.scalar(factor, SCRIPTED) for factor in form.factors]), PRODUCT
@@ -180,11 +193,11 @@ class LatexPrinter(IndexPrinter):
         tensor, args = element.tensor, element.args
         if not args:
             return self._tensor(tensor)
-        if isinstance(tensor, t.Slope):
+        if isinstance(tensor, t.FieldDerivative):
             return self._slope(tensor, args)
         return self.element(self.symbol(tensor), args, tensor.domains), ATOM
 
-    def _slope(self, slope: t.Slope, args: Sequence[IndexExpr]) -> Text:
+    def _slope(self, slope: t.FieldDerivative, args: Sequence[IndexExpr]) -> Text:
         """Leibniz's notation, or else primes. Where the point is not a variable of its own, axes go by number."""
         field, total = slope.field, sum(slope.orders)
         varied = [(arg, order) for arg, order in zip(args, slope.orders) if order]
@@ -228,28 +241,29 @@ class LatexPrinter(IndexPrinter):
 
     def _function(self, term: t.Apply) -> Text:
         """Marked with ⊙ where a function of a whole vector or matrix could be meant."""
-        row, argument, rank = PRIMITIVES[term.name], term.args[0], rank_of(term)
+        row, rank = term.operation, rank_of(term)
         if row.indicator:
-            return self._comparison(row.latex, argument), ATOM
-        if term.name == "power":
-            exponent = self.scalar(term.args[1], SCRIPTED if rank else SUM)
+            left, right, is_turned = comparison_sides(term)
+            template = _template(term)
+            template = (
+                re.sub(r"[<>]|\\[lg]e\b", lambda sign: _MIRRORED[sign[0]], template)
+                if is_turned
+                else template
+            )
+            return template.format(self.scalar(left), self.scalar(right)), ATOM
+        if row.symbol:
+            base, exponent = term.args[0], self.scalar(term.args[1], SCRIPTED if rank else SUM)
             if width(exponent) > _WIDEST_EXPONENT or r"\sum" in exponent:
-                return rf"\operatorname{{pow}}{bracketed(f'{self.scalar(argument)}, {exponent}')}", ATOM
-            return self.scalar(argument, ATOM) + "^{" + r"\odot " * bool(rank) + exponent + "}", SCRIPTED
-        texts = [self.scalar(arg) for arg in term.args]
+                return rf"\operatorname{{pow}}{bracketed(f'{self.scalar(base)}, {exponent}')}", ATOM
+            return self.scalar(base, ATOM) + "^{" + r"\odot " * bool(rank) + exponent + "}", SCRIPTED
+        texts = [self.text(arg) for arg in term.args]
+        listed = ", ".join(tex for tex, _ in texts)
         if term.name == "abs2" and rank:
-            return bracketed(texts[0], "||") + r"^{\odot 2}", SCRIPTED
-        if (term.name == "abs" and rank) or (rank == 2 and term.name not in ("re", "im")):
+            return bracketed(listed, "||") + r"^{\odot 2}", SCRIPTED
+        if (term.name == "abs" and rank) or (rank == 2 and not row.expansion):
             mark = r"_{\odot}" * (rank == 2)
-            return rf"\operatorname{{{term.name}}}{mark}{bracketed(', '.join(texts))}", ATOM
-        return row.latex.format(*texts), SCRIPTED if row.latex.endswith("}") else ATOM
-
-    def _comparison(self, template: str, difference: t.Scalar) -> str:
-        """With a constant side on the right."""
-        left, right = minuend_and_subtrahend(difference)
-        if right.free_variables and not left.free_variables:
-            left, right, template = right, left, template.replace(">", "<").replace(r"\ge", r"\le")
-        return template.replace(r" 0\right", r" {1}\right").format(self.scalar(left), self.scalar(right))
+            return rf"\operatorname{{{_escaped(term.name)}}}{mark}{bracketed(listed)}", ATOM
+        return _filled(term, texts)
 
     def _power(self, base: t.Scalar, exponent: Fraction) -> Text:
         if isinstance(base, t.Apply) and base.name == "abs2" and not rank_of(base):
@@ -259,7 +273,7 @@ class LatexPrinter(IndexPrinter):
             return text
         if rank_of(base):
             return rf"{at_level(text, ATOM)}^{{\odot {exponent}}}", SCRIPTED
-        if exponent == HALF and width(text[0]) < WIDEST_FRACTION - 2:
+        if exponent == t.HALF and width(text[0]) < WIDEST_FRACTION - 2:
             return rf"\sqrt{{{text[0]}}}", SCRIPTED
         return f"{at_level(text, ATOM)}^{{{as_decimal(exponent) or exponent}}}", SCRIPTED
 
@@ -281,7 +295,7 @@ class LatexPrinter(IndexPrinter):
             return " ".join([*signs, self.scalar(body, OPEN) + measure]), OPEN
 
     def _product(self, term: t.Scalar) -> Text:
-        coefficient, above, below = as_quotient(multiply(_with_ties(list(factors_of(term)))))
+        coefficient, above, below = as_quotient(multiply(factors_of(term)))
         if not coefficient:
             return "0", ATOM
         scalars = sorted((factor for factor in above if not rank_of(factor)), key=_place)
@@ -316,17 +330,24 @@ class LatexPrinter(IndexPrinter):
         return tex + "".join(rf" \oslash {self.scalar(factor, SCRIPTED)}" for factor in divisors), HADAMARD
 
 
-def _with_ties(factors: list[t.Scalar]) -> list[t.Scalar]:
-    """[a ≥ b] [b ≥ a], which a maximum leaves behind, is [a = b]."""
-    tests = {
-        minuend_and_subtrahend(x.args[0]): x
-        for x in factors
-        if isinstance(x, t.Apply) and x.name == "nonnegative"
-    }
-    for (left, right), test in tests.items():
-        if left is not right and test in factors and (opposite := tests.get((right, left))) in factors:
-            factors = [apply("iszero", *test.args) if x is test else x for x in factors if x is not opposite]
-    return factors
+def _template(term: t.Apply | t.Application) -> str:
+    latex = term.operation.latex
+    return latex if isinstance(latex, str) else latex(term)
+
+
+def _escaped(name: str) -> str:
+    return name.replace("_", r"\_")
+
+
+def _filled(term: t.Apply | t.Application, arguments: Sequence[Text]) -> Text:
+    """A row's notation around its arguments. One that starts with its argument puts a script on that."""
+    template, texts = _template(term), [tex for tex, _ in arguments]
+    if not template:
+        return rf"\operatorname{{{_escaped(term.operation.name)}}}{bracketed(', '.join(texts))}", ATOM
+    if template.startswith("{0}"):
+        texts[0] = at_level(arguments[0], ATOM)
+    is_open = template.startswith(r"\log") and not template.startswith(r"\log\left(")
+    return template.format(*texts), OPEN if is_open else SCRIPTED if template.endswith("}") else ATOM
 
 
 def _order(order: int) -> str:

@@ -34,6 +34,9 @@ _PREFIXES = {
     r"\partial",
     r"\operatorname",
     r"\det",
+    r"\max",
+    r"\min",
+    r"\prod",
     r"\log",
     r"\quad",
 }
@@ -68,7 +71,7 @@ _WIDTHS = {
     },
     **{
         rf"\{name}": 0.5 * len(name) + 0.3
-        for name in ("exp", "log", "det", "bmod", "arcsin", "arccos", "arctan")
+        for name in ("exp", "log", "det", "max", "min", "arg", "bmod", "arcsin", "arccos", "arctan")
     },
     **{rf"\{name}{h}": 1.7 + 0.6 * len(h) for name in ("sin", "cos", "tan") for h in ("", "h")},
     **_LARGE,

@@ -9,32 +9,30 @@ from fractions import Fraction
 from math import prod
 
 from combdiff.ir import facts
-from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomial_array, primitive_of
+from combdiff.ir.polynomial import Factor, Polynomial, function_of, monomials, polynomial_array
 from combdiff.ir.terms import Tensor
 from combdiff.simplify import budgets
 
 # For each product of tensors and their powers, the sum of the coefficients of the terms that have it.
-Shadow = dict[frozenset[tuple[Tensor, int | Fraction]], Fraction]
+Outline = dict[frozenset[tuple[Tensor, int | Fraction]], Fraction]
 
 
 def is_expandable(factor: Factor) -> bool:
     if factor.power.denominator != 1 or factor.power < 0:
         return False
-    primitive = primitive_of(factor.tensor)
-    return (
-        polynomial_array(factor.tensor) is not None if primitive is None else primitive.expansion is not None
-    )
+    function = function_of(factor.tensor)
+    return polynomial_array(factor.tensor) is not None if function is None else function.expansion is not None
 
 
 def may_shorten(polynomial: Polynomial, assumed: set[Tensor]) -> bool:
     """Whether it is worth multiplying out, given the tensors that assumptions speak of."""
-    shadow = _shadow(polynomial)
-    if shadow is None:
+    outline = _outline(polynomial)
+    if outline is None:
         return False
-    if any(tensor in assumed for product in shadow for tensor, _ in product):
+    if any(tensor in assumed for product in outline for tensor, _ in product):
         return True
     survivors = [
-        p for p, total in shadow.items() if total and not any(_may_vanish(tensor) for tensor, _ in p)
+        p for p, total in outline.items() if total and not any(_may_vanish(tensor) for tensor, _ in p)
     ]
     return len(survivors) < len(polynomial)
 
@@ -60,14 +58,14 @@ def _may_vanish(tensor: Tensor) -> bool:
 
 
 @facts.bottom_up
-def _shadow_of(tensor: Tensor) -> Shadow | None:
+def _outline_of(tensor: Tensor) -> Outline | None:
     array = polynomial_array(tensor)
-    return {frozenset([(tensor, 1)]): Fraction(1)} if array is None else _shadow(monomials(array.body))
+    return {frozenset([(tensor, 1)]): Fraction(1)} if array is None else _outline(monomials(array.body))
 
 
-def _shadow(polynomial: Polynomial) -> Shadow | None:
+def _outline(polynomial: Polynomial) -> Outline | None:
     """None if it is over the budget for a trial."""
-    total: Shadow = defaultdict(Fraction)
+    total: Outline = defaultdict(Fraction)
     if len(polynomial) > budgets.TRIAL_TERMS and not any(
         is_expandable(f) for m in polynomial for f in m.factors
     ):
@@ -77,7 +75,7 @@ def _shadow(polynomial: Polynomial) -> Shadow | None:
         own = frozenset(_merged((f.tensor, f.power) for f in monomial.factors if f not in brackets))
         part = {own: monomial.coefficient}
         for factor in brackets:
-            inner = _shadow_of(factor.tensor)
+            inner = _outline_of(factor.tensor)
             if inner is None or factor.power > budgets.TRIAL_FACTORS:
                 return None
             for _ in range(int(factor.power)):
@@ -91,8 +89,8 @@ def _shadow(polynomial: Polynomial) -> Shadow | None:
     return total if len(total) <= max(budgets.TRIAL_TERMS, len(polynomial)) else None
 
 
-def _product(left: Shadow, right: Shadow) -> Shadow:
-    result: Shadow = defaultdict(Fraction)
+def _product(left: Outline, right: Outline) -> Outline:
+    result: Outline = defaultdict(Fraction)
     for first, a in left.items():
         for second, b in right.items():
             result[frozenset(_merged([*first, *second]))] += a * b
