@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from combdiff.ir import terms as t
+from combdiff.ir.polynomial import Monomial
 from combdiff.printing.latex import layout
 from combdiff.printing.latex.symbols import run_together, symbol
 
@@ -35,6 +37,7 @@ def verbatim(text: str) -> Typeset:
 
 
 NOTHING, SPACE = verbatim(""), verbatim(" ")
+DOT = Typeset("·", r" \cdot ")
 BRACKETED = Typeset("({})", r"\left({}\right)")
 APPLIED = Typeset("{}({})", r"{}\left({}\right)")
 SUPERSCRIPT = verbatim("{}^{{{}}}")
@@ -65,10 +68,13 @@ def number(value: Fraction, decimals: bool = False) -> Typeset:
     return Typeset(str(value), rf"\tfrac{{{top}}}{{{bottom}}}" if bottom > 1 else str(top))
 
 
+def bold(word: Typeset) -> Typeset:
+    return Typeset("{}", r"\mathbf{{{}}}" if len(word.latex) == 1 else r"\boldsymbol{{{}}}").of(word)
+
+
 def power(base: Typeset, exponent: int | Fraction) -> Typeset:
-    if exponent == 1:
-        return base
-    return SUPERSCRIPT.of(BRACKETED.of(base) if "^" in base.latex else base, verbatim(str(exponent)))
+    base_or_bracket = Typeset(*(wide if "^" in x else x for x, wide in zip(base, BRACKETED.of(base))))
+    return base if exponent == 1 else SUPERSCRIPT.of(base_or_bracket, verbatim(str(exponent)))
 
 
 def with_powers(factors: Sequence[Typeset]) -> list[Typeset]:
@@ -82,6 +88,13 @@ def signed(
     """A term after its sign, with the factors in the order given."""
     size = [number(abs(coefficient), decimals)] if abs(coefficient) != 1 or not factors else []
     return verbatim("- {}" if coefficient < 0 else "+ {}").of(times.join([*size, *factors]))
+
+
+def monomial(scalars: Monomial, *factors: Typeset) -> Typeset:
+    """`signed` for a product of scalar variables, with further factors after it."""
+    words = ("i" if x.tensor is t.IMAGINARY else getattr(x.tensor, "name", "?") for x in scalars.factors)
+    powers = [power(name(word), x.power) for word, x in zip(words, scalars.factors)]
+    return signed(scalars.coefficient, [*powers, *factors], decimals=True)
 
 
 def total(terms: Iterable[Typeset]) -> Typeset:

@@ -14,11 +14,12 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import add, number, scalar
 from combdiff.ir.indices import Index, fresh
 from combdiff.ir.polynomial import Polynomial, to_term
+from combdiff.printing import typeset
 from combdiff.progress import Progress
-from combdiff.response import intermediates, notation
+from combdiff.response import intermediates
 from combdiff.response.derivatives import merged, normal_form
 from combdiff.response.intermediates import Rule, edited, inlined, lone_symbol, reachable
-from combdiff.response.structure import like_terms
+from combdiff.response.reading import like_terms
 from combdiff.response.symbols import (
     Kind,
     Perturbation,
@@ -52,8 +53,7 @@ class Expression:
     @property
     def terms(self) -> tuple[Expression, ...]:
         """The summands, in the order of printing. Those that differ only in frequencies count as one."""
-        groups = notation.in_reading_order(like_terms(self.polynomial), self.kind)
-        return tuple(self._with(group.monomials) for group in groups)
+        return tuple(self._with(group.monomials) for group in like_terms(self.polynomial, self.kind))
 
     def __bool__(self) -> bool:
         return bool(self.polynomial)
@@ -114,7 +114,7 @@ class Expression:
         return self._with(polynomial)
 
     def gradient(self, variable: Expression) -> Expression:
-        """Of a scalar's time average, with respect to a vector or to the transpose of a matrix."""
+        """The gradient of a scalar's time average, with respect to a vector or to the transpose of a matrix."""
         target = as_symbol(variable)
         if self.kind != "scalar" or target.kind not in ("matrix", "vector") or target.dots:
             raise CombdiffError("a gradient is that of a scalar, with respect to a matrix or a vector")
@@ -125,7 +125,7 @@ class Expression:
         return combined(target.kind, result, self)
 
     def at_zero_strength(self) -> Expression:
-        """With each i∂/∂t replaced by the sum of the frequencies of what it acts on."""
+        """The expression with each i∂/∂t replaced by the sum of the frequencies of what it acts on."""
 
         def rule(old: Symbol) -> Polynomial | None:
             if not old.dots:
@@ -145,7 +145,7 @@ class Expression:
         )
 
     def expanded(self, *names: Expression) -> Expression:
-        """With these intermediates and their derivatives written out, or else all of them."""
+        """The expression with these intermediates and their derivatives written out, or else all of them."""
         wanted = [as_symbol(name) for name in names]
         return self._with(
             inlined(self.polynomial, lambda s: not wanted or any(map(s.is_derivative_of, wanted)))
@@ -153,17 +153,17 @@ class Expression:
 
     def definitions(self) -> dict[Expression, Expression]:
         """Each intermediate that this expression needs, and what it stands for."""
-        found = sorted((s for s in reachable(self.polynomial) if s.is_intermediate), key=notation.symbol_key)
+        found = sorted((s for s in reachable(self.polynomial) if s.is_intermediate), key=Symbol.listing_order)
         return {of_symbol(s): combined(s.kind, intermediates.definition(s), self) for s in found}
 
     def find(self, symbol: Expression) -> tuple[Expression, ...]:
         """The derivatives of a quantity that occur here or in an intermediate, lowest order first."""
         wanted = as_symbol(symbol)
         found = [s for s in reachable(self.polynomial) if s.is_derivative_of(wanted)]
-        return tuple(map(of_symbol, sorted(found, key=notation.symbol_key)))
+        return tuple(map(of_symbol, sorted(found, key=Symbol.listing_order)))
 
     def remove(self, *symbols: Expression) -> Expression:
-        """Without the terms that have one of these symbols, or its i∂/∂t. Their derivatives stay."""
+        """Drops the terms that have one of these symbols, or its i∂/∂t. Their derivatives stay."""
         unwanted = set(map(as_symbol, symbols))
         return self._edited(lambda s: () if s in unwanted or s.with_dots(0) in unwanted else None, "′")
 
@@ -182,7 +182,7 @@ class Expression:
         return whole - whole.remove(*symbols)
 
     def replace(self, replacements: Mapping[Expression, Operand]) -> Expression:
-        """With other expressions for these symbols, all at once. Their derivatives stay."""
+        """Puts other expressions for these symbols, all at once. Their derivatives stay."""
         if not isinstance(replacements, Mapping):
             raise CombdiffError("`replace` takes a dictionary, as in replace({old: new})")
         values = {as_symbol(old): as_expression(new) for old, new in replacements.items()}
@@ -212,7 +212,7 @@ class Expression:
         k: int | None = None,
         first: Perturbation | None = None,
     ) -> Expression:
-        """Without the derivatives of `parameters` above order n, or above order k if they involve `first`."""
+        """Drops the derivatives of `parameters` above order n, or above order k if they involve `first`."""
         targets = list(map(as_symbol, parameters if isinstance(parameters, Iterable) else [parameters]))
         if (k is None) != (first is None):
             raise CombdiffError("the (k, n) rule needs both `k` and `first`")
@@ -227,13 +227,16 @@ class Expression:
 
     def latex(self) -> str:
         """Math-mode LaTeX."""
-        return notation.LATEX.sum(self.polynomial, self.kind)
+        return typeset.displayed(self._typeset())
 
     def _repr_latex_(self) -> str:
         return f"$$\n{self.latex()}\n$$"
 
     def __repr__(self) -> str:
-        return notation.TEXT.sum(self.polynomial, self.kind)
+        return self._typeset().text
+
+    def _typeset(self) -> typeset.Typeset:
+        return typeset.total(group.typeset() for group in like_terms(self.polynomial, self.kind))
 
     def _with(self, polynomial: Polynomial) -> Expression:
         return combined(self.kind, polynomial, self)
@@ -259,7 +262,7 @@ def combined(kind: Kind, polynomial: Polynomial, *sources: Expression) -> Expres
 
 
 def product(kind: Kind, *operands: tuple[Expression, Iterable[Index]]) -> Expression:
-    """Of expressions at subscripts, summed over those that are not axes of `kind`."""
+    """The product of expressions at subscripts, summed over those that are not axes of `kind`."""
     subscripts = [tuple(args) for _, args in operands]
     summed = tuple(dict.fromkeys(i for args in subscripts for i in args if i not in axes_of(kind)))
     terms, *others = (

@@ -9,7 +9,7 @@ from combdiff.errors import CombdiffError
 from combdiff.progress import Progress
 from combdiff.response.evaluation import evaluate
 from combdiff.response.evaluator import Evaluator, Numbers
-from combdiff.response.mean_field import Determinant, MeanFieldResponse, coulomb_and_exchange
+from combdiff.response.mean_field import ClosedShell, MeanFieldResponse, coulomb_and_exchange
 from combdiff.response.molecules import check_stationary, determinant_of
 from combdiff.response.operators import perturbation
 from combdiff.response.symbols import Symbol
@@ -35,7 +35,7 @@ def nuclear_gradient(reference: Any) -> Numbers:
     return np.array(rows)
 
 
-def _check_integrals(system: Determinant, molecule: Any, name: str) -> None:
+def _check_integrals(system: ClosedShell, molecule: Any, name: str) -> None:
     """The reference must have used the integrals whose derivatives are known."""
     one_electron = integrals.matrix(molecule, "kinetic") + integrals.matrix(molecule, "nuclear")
     if not np.allclose(system.hamiltonian, one_electron, rtol=1e-10, atol=1e-9):

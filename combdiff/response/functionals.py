@@ -18,7 +18,7 @@ _NEGLIGIBLE_DENSITY = 1e-14
 
 
 @dataclass(frozen=True)
-class Grid:
+class FunctionalOnGrid:
     """`functions` has the basis functions at each point, and `mixture` each functional with its share."""
 
     weights: Numbers

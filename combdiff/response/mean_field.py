@@ -6,17 +6,17 @@ from itertools import combinations
 
 import numpy as np
 
-from combdiff.response.evaluation import Value, reordered
+from combdiff.response.evaluation import ByComponent
 from combdiff.response.evaluator import Numbers
 from combdiff.response.fields import PROBE, FieldEvaluator
-from combdiff.response.functionals import Grid
+from combdiff.response.functionals import FunctionalOnGrid
 from combdiff.response.solver import solve
 from combdiff.response.symbols import Perturbation, Perturbations, Symbol, in_order
 from combdiff.response.theories import hartree_fock, kohn_sham
 
 
 @dataclass(frozen=True)
-class Determinant:
+class ClosedShell:
     """`occupancy` electrons are in each of the first `occupied` orbitals.
 
     The theory sees one spin: D is the projector on those orbitals, and energies are divided by
@@ -32,7 +32,7 @@ class Determinant:
     orbitals: Numbers
     occupied: int
     occupancy: int
-    grid: Grid | None = None
+    grid: FunctionalOnGrid | None = None
 
     @property
     def density(self) -> Numbers:
@@ -48,7 +48,7 @@ def coulomb_and_exchange(repulsion: Numbers, matrices: Numbers, occupancy: int) 
 
 
 class MeanFieldResponse(FieldEvaluator):
-    def __init__(self, determinant: Determinant, frequencies: Sequence[complex]) -> None:
+    def __init__(self, determinant: ClosedShell, frequencies: Sequence[complex]) -> None:
         super().__init__(frequencies)
         self.determinant = determinant
         self.theory = (kohn_sham if determinant.grid else hartree_fock)(self.fields)
@@ -92,7 +92,7 @@ class MeanFieldResponse(FieldEvaluator):
             return self.trial
         opposite = self.opposites(perturbations)
         if (mirrored := self.solved.get(in_order(opposite))) is not None:
-            return reordered(Value(in_order(opposite), mirrored), opposite).array.conj().mT
+            return ByComponent(in_order(opposite), mirrored).reordered(opposite).array.conj().mT
         self.solved[perturbations] = density = self._solve(perturbations)
         return density
 
@@ -135,7 +135,7 @@ class MeanFieldResponse(FieldEvaluator):
         return self.determinant.two_electron(matrices)
 
     @property
-    def _grid(self) -> Grid:
+    def _grid(self) -> FunctionalOnGrid:
         assert self.determinant.grid is not None
         return self.determinant.grid
 

@@ -10,7 +10,7 @@ from combdiff.errors import CombdiffError
 from combdiff.manybody.hamiltonians import check_chemists_order
 from combdiff.response.evaluator import Numbers
 from combdiff.response.ground_states import descended, self_consistent
-from combdiff.response.mean_field import Determinant, coulomb_and_exchange
+from combdiff.response.mean_field import ClosedShell, coulomb_and_exchange
 
 
 class Model:
@@ -43,7 +43,7 @@ class Model:
             )
         self._occupancy = min(electrons, 2)
         self._occupied = electrons // self._occupancy
-        self._determinant = Determinant(
+        self._determinant = ClosedShell(
             core,
             self._metric,
             moments,

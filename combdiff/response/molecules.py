@@ -7,14 +7,14 @@ import numpy as np
 from combdiff.errors import CombdiffError, optional
 from combdiff.manybody.mean_fields import determinant_orbitals, dipole_integrals, is_in_vacuum
 from combdiff.response.evaluator import Numbers
-from combdiff.response.functionals import FUNCTIONALS, Grid
-from combdiff.response.mean_field import Determinant, MeanFieldResponse
+from combdiff.response.functionals import FUNCTIONALS, FunctionalOnGrid
+from combdiff.response.mean_field import ClosedShell, MeanFieldResponse
 
 _ENERGY_MISMATCH = 1e-6
 _LARGEST_GRADIENT = 1e-3
 
 
-def determinant_of(reference: Any) -> Determinant:
+def determinant_of(reference: Any) -> ClosedShell:
     name = type(reference).__name__
     if not hasattr(reference, "mo_occ") or not hasattr(reference, "get_jk"):
         raise CombdiffError(
@@ -44,7 +44,7 @@ def determinant_of(reference: Any) -> Determinant:
         result: Numbers = 2 * coulomb - (exchange * exchanged if exchange else 0)
         return result
 
-    return Determinant(
+    return ClosedShell(
         reference.get_hcore(),
         reference.get_ovlp(),
         *dipole_integrals(molecule),
@@ -71,7 +71,7 @@ def check_stationary(reference: Any, response: MeanFieldResponse) -> None:
         raise CombdiffError(f"the {name} reference has not converged: its orbital gradient is {gradient:.1e}")
 
 
-def _functional(reference: Any) -> tuple[float, Grid | None]:
+def _functional(reference: Any) -> tuple[float, FunctionalOnGrid | None]:
     """The share of exact exchange, and the rest of the functional on the reference's own grid."""
     (exchange, _, separation), parts = optional("pyscf.dft.libxc", "chemistry").parse_xc(reference.xc)
     if separation or reference.omega or reference.do_nlc() or any(n not in FUNCTIONALS for n, _ in parts):
@@ -83,4 +83,6 @@ def _functional(reference: Any) -> tuple[float, Grid | None]:
         return exchange, None
     grids = reference.grids if reference.grids.coords is not None else reference.grids.build()
     functions = reference.mol.eval_gto("GTOval", grids.coords)
-    return exchange, Grid(grids.weights, functions, tuple((FUNCTIONALS[n], share) for n, share in parts))
+    return exchange, FunctionalOnGrid(
+        grids.weights, functions, tuple((FUNCTIONALS[n], share) for n, share in parts)
+    )

@@ -13,6 +13,8 @@ from combdiff.ir.indices import Domain, Index, canonical_axes
 from combdiff.ir.node import Node
 from combdiff.ir.polynomial import Factor, Polynomial, single
 from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry
+from combdiff.printing import typeset
+from combdiff.printing.typeset import Typeset
 
 BASIS, GRID, SPACE, EXCITATIONS = map(Domain, ["N", "Points", "Space", "Excitations"])
 # Adjoint maps of cluster operators commute, so along this formal axis they multiply as numbers do.
@@ -51,6 +53,9 @@ DOMAINS: dict[Kind, tuple[Domain, ...]] = {
     "projection": (EXCITATIONS, ADJOINT),
     "excitation": (EXCITATIONS, ADJOINT),
 }
+_BOLD = ("matrix", "vector", "two-electron integral", "overlap distribution")
+_HATTED = ("many-body operator", "cluster operator")
+_HAT, _DOT = Typeset("{}", r"\hat{{{}}}"), Typeset("{}", r"\dot{{{}}}")
 _EXCHANGE_OF_ELECTRONS = Symmetry((Move((3, 4, 1, 2)),))
 
 
@@ -123,6 +128,29 @@ class Symbol(t.Variable):
         if self.is_intermediate and other.is_intermediate:
             return (self.name, self.kind) == (other.name, other.kind)
         return self.quantity is other.quantity
+
+    def listing_order(self) -> tuple[object, ...]:
+        names = [perturbation.name for perturbation in self.perturbations]
+        return self.name, len(names), names, self.dots, self.quantity.mark
+
+    def labels(self) -> Typeset:
+        return typeset.names([perturbation.name for perturbation in self.perturbations])
+
+    def typeset(self) -> Typeset:
+        """Its name, its perturbations above and its mark below. In LaTeX, one i∂/∂t is a dot."""
+        name = typeset.name(self.name)
+        name = typeset.bold(name) if self.kind in _BOLD else _HAT.of(name) if self.kind in _HATTED else name
+        name = _DOT.of(name) if self.dots == 1 else name
+        name = typeset.SUPERSCRIPT.of(name, self.labels()) if self.perturbations else name
+        if mark := self.quantity.mark:
+            place = Typeset("{}_{{{}}}", "{{{}}}_{{{}}}") if mark.strip("′") else Typeset("{}{}", "{{{}}}{}")
+            name = place.of(name, Typeset(mark, mark.replace("′", "'")))
+        return self.under_dots(name)._replace(latex=name.latex) if self.dots == 1 else self.under_dots(name)
+
+    def under_dots(self, shown: Typeset) -> Typeset:
+        for _ in range(self.dots):
+            shown = Typeset("i∂t({})", r"\left(\mathrm{{i}}\partial_{{t}} {}\right)").of(shown)
+        return shown
 
     def as_polynomial(self) -> Polynomial:
         return (single(Factor(self, axes_of(self.kind))),)

@@ -7,8 +7,9 @@ from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody import Algebra, Operator, Space, bch, commutator
 from combdiff.response import operators as o
-from combdiff.response import structure as s
+from combdiff.response.constructs import Construct, Transformed
 from combdiff.response.expression import Expression, as_expression, as_symbol, of_symbol
+from combdiff.response.reading import like_terms
 from combdiff.response.symbols import Symbol
 
 
@@ -18,7 +19,7 @@ def second_quantised(expression: Expression, operators: Mapping[Expression, Oper
         raise CombdiffError("`operators` is empty")
     known = {as_symbol(name): operator for name, operator in operators.items()}
 
-    def operator_for(tree: s.Tree) -> Operator:
+    def operator_for(tree: Construct) -> Operator:
         found = known.get(tree) if isinstance(tree, Symbol) else None
         if not isinstance(found, Operator):
             wanted = of_symbol(tree) if isinstance(tree, Symbol) else "a cluster operator that has no name"
@@ -26,10 +27,9 @@ def second_quantised(expression: Expression, operators: Mapping[Expression, Oper
         return found
 
     terms = []
-    for monomial in as_expression(expression, "many-body operator").polynomial:
-        (group,) = s.like_terms((monomial,))
-        *scalars, tree = s.read(group.product, "many-body operator")
-        if scalars or group.coefficient[0].factors or not isinstance(tree, s.Transformed):
+    for group in like_terms(as_expression(expression, "many-body operator").polynomial, "many-body operator"):
+        (*scalars, tree), (monomial, *others) = group.factors, group.coefficient
+        if scalars or others or monomial.factors or not isinstance(tree, Transformed):
             raise CombdiffError("an operator of `manybody` has only real numbers for coefficients")
         term = operator_for(tree.operator)
         for cluster in tree.commutators:

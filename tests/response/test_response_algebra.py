@@ -160,7 +160,7 @@ def test_maps_become_many_body_operators():
 
 def test_latex(tmp_path):
     assert r.trace(h.derivative(a) @ r.time_derivative(D)).latex() == (
-        r"\operatorname{tr}\left(\mathbf{h}^{a} \dot{\mathbf{D}}\right)"
+        r"\operatorname{tr}(\mathbf{h}^{a} \dot{\mathbf{D}})"
     )
     if not shutil.which("pdflatex"):
         return

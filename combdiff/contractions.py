@@ -1,0 +1,36 @@
+"""Compiled kernels for code that calls one small formula with arrays of ever new sizes."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from combdiff.functions import Function
+from combdiff.ir import terms as t
+from combdiff.ir.build import contract, multiply
+from combdiff.ir.definition import Definition
+from combdiff.ir.indices import Domain, Index
+
+
+def for_any_size(function: Function, **typical: int) -> Callable[..., Any]:
+    """The function as NumPy code that is planned once, for typical sizes. A call would plan for each new shape."""
+    scope: dict[str, Callable[..., Any]] = {}
+    exec(compile(function.source("numpy", **typical), f"<combdiff {function.name}>", "exec"), scope)
+    return scope[function.name]
+
+
+@lru_cache(maxsize=256)
+def contraction(
+    subscripts: str, is_complex: bool, typical: tuple[tuple[str, int], ...]
+) -> Callable[..., Any]:
+    """`for_any_size` of a product in einsum's notation. `typical` has sizes for some of the letters."""
+    inputs, output = subscripts.split("->")
+    index = {letter: Index(letter, Domain(letter)) for letter in inputs.replace(",", "")}
+    operands = [[index[letter] for letter in word] for word in inputs.split(",")]
+    arrays = tuple(
+        t.Variable(f"x{n}", t.TensorType(tuple(axis.domain for axis in axes), is_complex))
+        for n, axes in enumerate(operands)
+    )
+    summed = (axis for letter, axis in index.items() if letter not in output)
+    body = contract(summed, multiply(array[axes] for array, axes in zip(arrays, operands)))
+    definition = Definition("contraction", arrays, t.Array(tuple(index[letter] for letter in output), body))
+    return for_any_size(Function(definition), **{letter: n for letter, n in typical if letter in index})
