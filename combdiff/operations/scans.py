@@ -1,5 +1,6 @@
 """Rows for running sums, products and extremes, and for the linear recurrence that their derivatives are."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from combdiff.ir.operation import Kernels
 from combdiff.ir.terms import Application, Array, Tensor
 from combdiff.operations.axes import broadcast, flipped, kept, shifted, without_nan
 from combdiff.operations.piecewise import not_greater
-from combdiff.operations.table import Builder, application, array_operation
+from combdiff.operations.table import application, array_operation
 
 _ALONG = "(n)->(n)"
 
@@ -81,7 +82,7 @@ cumsum = array_operation(
     "cumsum", _ALONG, kernels=Kernels("np.cumsum({0}, -1)", dask="{0}.cumsum(-1)"), algebraic=True,
     pullback=lambda y, _, k: revcumsum(k), in_proofs=partial(_triangular_sum, 1),
     spellings={"cumsum": None, "cumulative_sum": None, "add.accumulate": 0})
-revcumsum: Builder = array_operation(
+revcumsum: Callable[..., Tensor] = array_operation(
     "revcumsum", _ALONG, decomposition=lambda y: flipped(cumsum(flipped(*y.args))), algebraic=True,
     pullback=lambda y, _, k: cumsum(k), in_proofs=partial(_triangular_sum, -1))
 cumprod = array_operation(
