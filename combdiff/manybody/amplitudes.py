@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.iterative.convergence import Stopping
+from combdiff.iterative.diis import amplitudes_by_diis, guessed
 from combdiff.manybody.diagrams import Vertex
 from combdiff.manybody.equations import DiagramTerm, Equation, function_of, tensors_in
 from combdiff.manybody.labelling import TensorFactor
 from combdiff.manybody.packing import EquivalentAxes, Packing
-from combdiff.manybody.solvers import Stopping, amplitudes_by_diis, guessed
 
 # Of the median, so that it does not depend on the units.
 _LEAST_GAP = 0.01

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError, CombdiffWarning, whole_number
+from combdiff.iterative.convergence import Stopping
+from combdiff.iterative.davidson import DEGENERATE, lowest_eigenvalues
+from combdiff.iterative.diis import amplitudes_by_diis, guessed
 from combdiff.manybody.hamiltonians import Hamiltonian
 from combdiff.manybody.packing import Excitations
 from combdiff.manybody.projections import ProjectedEquations
 from combdiff.manybody.sectors import Sector
-from combdiff.manybody.solvers import DEGENERATE, Stopping, amplitudes_by_diis, guessed, lowest_eigenvalues
 
 _LEAST_GAP = 0.05
 # With a larger residual, Davidson's method cannot tell levels apart.

@@ -9,10 +9,10 @@ import numpy as np
 
 from combdiff.errors import CombdiffError, CombdiffWarning
 from combdiff.functions import Function
+from combdiff.iterative.linear import solve_shifted
 from combdiff.manybody import State
 from combdiff.response.evaluator import Numbers
 from combdiff.response.fields import PROBE, FieldEvaluator
-from combdiff.response.solver import solve
 from combdiff.response.symbols import Symbol
 from combdiff.response.theories import coupled_cluster
 from combdiff.response.wick import projections
@@ -71,7 +71,7 @@ class ClusterResponse(FieldEvaluator):
             self.evaluation.frequency(perturbations),
             theory.linear_part(parameter, PROBE),
         )
-        return solve(
+        return solve_shifted(
             lambda rows: self.applied(linear_part, frequency, rows),
             self.space.gaps,
             np.asarray(-frequency if is_left else frequency),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.manybody.solvers import Extrapolation
+from combdiff.iterative.diis import Extrapolation
 from combdiff.progress import Progress
 from combdiff.response.evaluator import Numbers
 

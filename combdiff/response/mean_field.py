@@ -6,11 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
+from combdiff.iterative.linear import solve_shifted
 from combdiff.response.evaluation import ByComponent
 from combdiff.response.evaluator import Numbers
 from combdiff.response.fields import PROBE, FieldEvaluator
 from combdiff.response.functionals import FunctionalOnGrid
-from combdiff.response.solver import solve
 from combdiff.response.symbols import Perturbation, Perturbations, Symbol, in_order
 from combdiff.response.theories import hartree_fock, kohn_sham
 
@@ -121,7 +121,7 @@ class MeanFieldResponse(FieldEvaluator):
             return rows
 
         energies = np.diag(orbitals.conj().T @ self.evaluation(theory.fock) @ orbitals).real
-        rest = solve(
+        rest = solve_shifted(
             lambda rows: to_rows(self.applied(linear_part, frequency, to_matrices(rows))),
             signs * (energies[:, None] - energies)[mixed],
             signs * frequency,

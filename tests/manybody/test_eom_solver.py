@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from combdiff.iterative.convergence import Stopping
+from combdiff.iterative.davidson import lowest_eigenvalues
+from combdiff.iterative.diis import amplitudes_by_diis
 from combdiff.manybody import ConvergenceError
-from combdiff.manybody.solvers import Stopping, amplitudes_by_diis, lowest_eigenvalues
 
 
 @pytest.fixture

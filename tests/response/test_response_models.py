@@ -81,8 +81,8 @@ def test_rules_agree_at_fourth_order():
     [((0.1,), 1), ((0.1, 0.0), 2), ((0.1, 0.1), 2), ((0.0, 0.0, 0.0), 2), ((0.1, 0.1, 0.1), 3)],
 )
 def test_each_density_is_solved_for_once_under_the_cheapest_rule(monkeypatch, frequencies, solved):
-    calls, solve = [], mean_field.solve
-    monkeypatch.setattr(mean_field, "solve", lambda *args: calls.append(args[-1]) or solve(*args))
+    calls, solve = [], mean_field.solve_shifted
+    monkeypatch.setattr(mean_field, "solve_shifted", lambda *args: calls.append(args[-1]) or solve(*args))
     polarizability(interacting(), *frequencies)
     assert len(set(calls)) == len(calls) == solved
 
