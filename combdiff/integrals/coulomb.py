@@ -13,6 +13,8 @@ from combdiff.integrals.pieces import orders_up_to, radial_kernel, slope_kernel
 
 
 class Distributions(NamedTuple):
+    """A batch of charge distributions, each a sum of derivatives of a Gaussian."""
+
     degree: int
     exponents: Reals
     anchors: Reals
@@ -44,7 +46,7 @@ def of_nuclei(basis: Basis, atoms: Sequence[int]) -> Distributions:
 
 
 def interaction(kind: str, bra: Distributions, ket: Distributions) -> Reals:
-    """By the bra's functions and directions, and then by the ket's."""
+    """The Coulomb integrals, by the bra's functions and directions, and then by the ket's."""
     (m, *bra_shape, bra_orders), (n, *ket_shape, ket_orders) = bra.coefficients.shape, ket.coefficients.shape
     apart: Reals = np.empty((3, n, m))
     for x in range(3):
@@ -63,7 +65,7 @@ def interaction(kind: str, bra: Distributions, ket: Distributions) -> Reals:
 
 
 def _derivatives(radial: Reals, apart: Reals) -> Reals:
-    """For `orders_up_to` the highest radial one: along z, then y, then x."""
+    """The derivatives of `orders_up_to` the highest radial one, taken along z, then y, then x."""
     (x, y, z), count = apart, len(radial)
     along_z = [_slope(v, z, radial) for v in range(count)]
     # By total order in y and z, and then by radial order and order in z.

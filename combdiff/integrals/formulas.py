@@ -32,7 +32,7 @@ def formula(kind: str, *orbitals: Sequence[int], batched: bool = False) -> Funct
 
 
 def multinomial(kind: str, *orbitals: Sequence[int], shorten: bool = True) -> Multinomial:
-    """The same integral as a multinomial. Without `shorten`, like terms are added and nothing more."""
+    """The integral of `formula` as a multinomial. Without `shorten`, like terms are added and nothing more."""
     return _derived(kind, _checked_orbitals(kind, orbitals), shorten)
 
 
@@ -62,7 +62,7 @@ def start(declaration: str, name: str) -> Multinomial:
 def raised(
     integral: Multinomial, exponent: str, coordinate: str, power: int, shorten: bool = True
 ) -> Multinomial:
-    """With an orbital that had no power of this coordinate or of r² multiplied by a power of the coordinate."""
+    """Multiplies an orbital that had no power of this coordinate, or of r², by a power of the coordinate."""
     lower = integral
     for reached in range(power):
         higher = (integral.derivative(coordinate) + reached * lower) / (2 * integral.auxiliaries[exponent])
@@ -72,7 +72,7 @@ def raised(
 
 @lru_cache(maxsize=256)
 def _function(kind: str, orbitals: tuple[tuple[int, ...], ...], batched: bool) -> Function:
-    """Kept, so that asking again in a loop over primitives does not compile it again."""
+    """The formula, kept so that asking again in a loop over primitives does not compile it again."""
     return _derived(kind, orbitals, True).function(kind, batched=batched)
 
 

@@ -74,7 +74,7 @@ def _along(axis: int, operator: Operator) -> list[Operator]:
 
 def _separable(basis: Basis, terms: Sequence[Sequence[Operator]], atoms: Sequence[int]) -> Reals:
     result = _zeros(3 ** len(atoms), basis.size, basis.size)
-    for pairs in _reported("one-electron integrals", list(batches(basis, atoms))):
+    for pairs in Progress("one-electron integrals").over(list(batches(basis, atoms)), "blocks"):
         values = np.sum([pairs.primitives(operators, atoms)[..., 0] for operators in terms], axis=0)
         result[:, pairs.larger, pairs.smaller] = pairs.contracted(values).T
     return result
@@ -84,9 +84,8 @@ def _nuclear(basis: Basis, atoms: Sequence[int]) -> Reals:
     result = _zeros(3 ** len(atoms), basis.size, basis.size)
     for sides, on_pairs, on_nuclei in _splits(atoms):
         nuclei = coulomb.of_nuclei(basis, on_nuclei)
-        for pairs in _reported(
-            "nuclear integrals", list(batches(basis, on_pairs)) if len(nuclei.exponents) else []
-        ):
+        work = list(batches(basis, on_pairs)) if len(nuclei.exponents) else []
+        for pairs in Progress("nuclear integrals").over(work, "blocks"):
             block = coulomb.interaction("nuclear", coulomb.of_pairs(pairs, on_pairs), nuclei)
             result[:, pairs.larger, pairs.smaller] += _by_move(block, sides)[..., 0]
     return result
@@ -132,18 +131,11 @@ def _splits(atoms: Sequence[int]) -> Iterator[tuple[tuple[int, ...], list[int], 
 
 
 def _by_move(block: Reals, sides: Sequence[int]) -> Reals:
-    """With the directions of the bra and the ket as one first axis, in the order of the derivatives."""
+    """The block with the directions of the bra and the ket as one first axis, in the derivatives' order."""
     rows, _, columns, _ = block.shape
     split = block.transpose(1, 3, 0, 2).reshape(*[3] * len(sides), rows, columns)
     ordered = np.moveaxis(split, range(len(sides)), sorted(range(len(sides)), key=sides.__getitem__))
     return ordered.reshape(-1, rows, columns)
-
-
-def _reported(task: str, work: Sequence[Pairs]) -> Iterator[Pairs]:
-    progress = Progress(task)
-    for done, pairs in enumerate(work, 1):
-        yield pairs
-        progress(f"{done} of {len(work)} blocks")
 
 
 def _mirror(array: Reals) -> None:

@@ -10,20 +10,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, optional
 from combdiff.integrals.pieces import cartesian_powers
 
 Reals: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]
 
-# A column of the table of atoms in PySCF, and one of its values.
-_NUCLEAR_MODEL, _GAUSSIAN_NUCLEUS = 2, 2
-# Where PySCF keeps the common origin among a molecule's numbers.
-_COMMON_ORIGIN = slice(1, 4)
-
 
 class Shell(NamedTuple):
-    """`coefficients` multiply normalised primitives; a matrix has a column for each contraction."""
+    """A contracted shell. `coefficients` multiply normalised primitives, with a column for each contraction."""
 
     atom: int
     l: int
@@ -32,7 +27,7 @@ class Shell(NamedTuple):
 
 
 class Molecule(NamedTuple):
-    """Positions are in bohr. The basis functions follow the order of the shells."""
+    """Nuclei, at positions in bohr, and their shells. The basis functions follow the order of the shells."""
 
     charges: ArrayLike
     positions: ArrayLike
@@ -40,7 +35,7 @@ class Molecule(NamedTuple):
     cartesian: bool = False
 
 
-class Group(NamedTuple):
+class ShellGroup(NamedTuple):
     """All the shells of one atom and angular momentum, so that a primitive which they share counts once."""
 
     atom: int
@@ -57,7 +52,7 @@ class Basis:
         is_plain = isinstance(molecule, Molecule)
         charges, positions, shells, cartesian = molecule if is_plain else _from_pyscf(molecule)
         self.cartesian = bool(cartesian)
-        self.origin = (0, 0, 0) if is_plain else molecule._env[_COMMON_ORIGIN]
+        self.origin = (0, 0, 0) if is_plain else _common_origin(molecule)
         self.charges, self.positions = reals(charges, "`charges`"), reals(positions, "`positions`")
         if self.charges.ndim != 1 or self.positions.shape != (len(self.charges), 3):
             raise CombdiffError(
@@ -67,7 +62,7 @@ class Basis:
         if not isinstance(shells, Sequence):
             raise CombdiffError(f"`shells` must be a list of Shells, not {type(shells).__name__}")
         self.size = 0
-        alike: dict[tuple[int, int], list[Group]] = defaultdict(list)
+        alike: dict[tuple[int, int], list[ShellGroup]] = defaultdict(list)
         for number, shell in enumerate(shells):
             group = self._appended(shell, f"shell {number}", normalise=is_plain)
             alike[group.atom, group.l].append(group)
@@ -78,7 +73,7 @@ class Basis:
             raise CombdiffError(f"{what} is {atom!r}, but the atoms are 0 to {len(self.charges) - 1}")
         return int(atom)
 
-    def _appended(self, shell: Shell, what: str, normalise: bool) -> Group:
+    def _appended(self, shell: Shell, what: str, normalise: bool) -> ShellGroup:
         if not isinstance(shell, Shell):
             raise CombdiffError(f"{what} must be a Shell, not {type(shell).__name__}")
         atom, l = self.atom(shell.atom, f"the atom of {what}"), shell.l
@@ -100,7 +95,7 @@ class Basis:
             weights = weights / np.sqrt(squares)[:, None]
         count = len(weights) * len(angular_parts(int(l), self.cartesian))
         self.size += count
-        return Group(
+        return ShellGroup(
             atom,
             int(l),
             exponents,
@@ -144,7 +139,7 @@ def _radial_overlap(l: int, exponent: Reals) -> Reals:
     return gamma(l + 1.5) / 2 / exponent ** (l + 1.5)
 
 
-def _merged(groups: list[Group]) -> Group:
+def _merged(groups: list[ShellGroup]) -> ShellGroup:
     exponents = np.unique(np.concatenate([group.exponents for group in groups]))
     return groups[0]._replace(
         exponents=exponents,
@@ -153,16 +148,22 @@ def _merged(groups: list[Group]) -> Group:
     )
 
 
+# PySCF has no accessor for `_env`, `_atm` or `_built`, which is why pyproject.toml bounds its version.
+def _common_origin(molecule: Any) -> Any:
+    return molecule._env[optional("pyscf.gto", "chemistry").PTR_COMMON_ORIG :][:3]
+
+
 def _from_pyscf(molecule: Any) -> Molecule:
     if not hasattr(molecule, "bas_exp"):
         raise CombdiffError(
             f"expected a PySCF molecule or an integrals.Molecule, not {type(molecule).__name__}"
         )
+    gto = optional("pyscf.gto", "chemistry")
     unsupported = {
         "has not been built": not molecule._built,
         "is a periodic cell": hasattr(molecule, "lattice_vectors"),
         "has a range-separated Coulomb operator": molecule.omega,
-        "has nuclei of finite size": molecule._atm[:, _NUCLEAR_MODEL].tolist().count(_GAUSSIAN_NUCLEUS),
+        "has nuclei of finite size": gto.NUC_GAUSS in molecule._atm[:, gto.NUC_MOD_OF],
     }
     for reason, applies in unsupported.items():
         if applies:

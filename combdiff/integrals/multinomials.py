@@ -14,16 +14,16 @@ import numpy as np
 from combdiff.calculus.operators import grad
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.functions import Function
-from combdiff.integrals import laurent
-from combdiff.integrals.elimination import Elimination
-from combdiff.integrals.laurent import Laurent
-from combdiff.integrals.nesting import nested_term
-from combdiff.integrals.shortening import shortened
-from combdiff.integrals.symbols import Symbols, element_name, positions
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, unused_name
 from combdiff.ir.indices import Domain, Index, fresh, fresh_axes
+from combdiff.laurent import polynomials as laurent
+from combdiff.laurent.atoms import Atoms, element_name, positions
+from combdiff.laurent.elimination import Elimination
+from combdiff.laurent.nesting import nested_term
+from combdiff.laurent.polynomials import Laurent
+from combdiff.laurent.shortening import shortened
 from combdiff.operations import apply
 
 
@@ -45,7 +45,7 @@ class Auxiliaries:
             for parameter in self._parameters
             for number, position in enumerate(positions(parameter.domains))
         }
-        self._symbols = Symbols()
+        self._symbols = Atoms()
         self._elimination = Elimination(self._symbols)
         self._declared: dict[str, int] = {}
         self._gradients: dict[tuple[int, t.Variable], list[Laurent]] = {}
@@ -108,7 +108,7 @@ class Auxiliaries:
         self._elimination.kept.add(self._declared[name])
 
     def _read(self, tensor: t.Tensor) -> list[Laurent]:
-        """First declares the orders of the Boys function that it needs."""
+        """Reads a tensor's elements, after declaring the orders of the Boys function that they need."""
         for order in sorted({_boys_order(term) or 0 for term in node.find([tensor], t.Apply)}):
             for stem, argument, _ in self._ladders:
                 known = [orders for _, other, orders in self._ladders if other is argument]
@@ -141,7 +141,7 @@ class Auxiliaries:
         return self._slopes[symbol, variable]
 
     def _derivative(self, polynomial: Laurent, variables: Sequence[str]) -> Multinomial:
-        """Only the result has to be closed: αβ and α + β suffice for ∂²/∂α∂β, though not for ∂/∂α."""
+        """Differentiates in turn. Only the result must be closed: αβ and α + β suffice for ∂²/∂α∂β, not ∂/∂α."""
         for variable in variables:
             self._check(variable)
             polynomial = laurent.with_slopes(polynomial, partial(self._slope, variable=variable))
@@ -179,7 +179,7 @@ class Multinomial:
         ]
 
     def derivative(self, *variables: str) -> Multinomial:
-        """With respect to each variable in turn. Like terms are added, and nothing else is simplified."""
+        """The derivative with respect to each variable in turn. Like terms are added, and nothing more."""
         return self.auxiliaries._derivative(self._polynomial, variables)
 
     def shortened(self) -> Multinomial:

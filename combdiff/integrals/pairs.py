@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from combdiff.integrals.molecules import Basis, Group, Reals, angular_parts
+from combdiff.integrals.molecules import Basis, Reals, ShellGroup, angular_parts
 from combdiff.integrals.pieces import Operator, axis_kernel, cartesian_powers, orders_up_to, shift_kernel
 
 # Two batches meet in arrays of the product of their sizes: primitive pairs, and those times their orders.
@@ -19,13 +19,13 @@ _MOST_ORDERS = 1600
 
 def batches(basis: Basis, atoms: Sequence[int] = ()) -> Iterator["Pairs"]:
     """Every unordered pair of groups that has one on each of these atoms."""
-    classes: dict[tuple[int, int], list[tuple[Group, Group]]] = defaultdict(list)
+    classes: dict[tuple[int, int], list[tuple[ShellGroup, ShellGroup]]] = defaultdict(list)
     for a, b in combinations_with_replacement(sorted(basis.groups, key=lambda group: -group.l), 2):
         if {a.atom, b.atom}.issuperset(atoms):
             classes[a.l, b.l].append((a, b))
     for momenta, members in classes.items():
         limit = min(_MOST_PRIMITIVES, _MOST_ORDERS // len(orders_up_to(sum(momenta) + len(atoms))))
-        batch: list[tuple[Group, Group]] = []
+        batch: list[tuple[ShellGroup, ShellGroup]] = []
         for a, b in members:
             if batch and sum(len(x.exponents) * len(y.exponents) for x, y in [*batch, (a, b)]) > limit:
                 yield Pairs(basis, batch)
@@ -35,9 +35,9 @@ def batches(basis: Basis, atoms: Sequence[int] = ()) -> Iterator["Pairs"]:
 
 
 class Pairs:
-    """Each pair of basis functions `larger` >= `smaller` appears once."""
+    """A batch of pairs of shells, in which each pair of basis functions `larger` >= `smaller` appears once."""
 
-    def __init__(self, basis: Basis, members: Sequence[tuple[Group, Group]]) -> None:
+    def __init__(self, basis: Basis, members: Sequence[tuple[ShellGroup, ShellGroup]]) -> None:
         self._cartesian = basis.cartesian
         self._momenta = members[0][0].l, members[0][1].l
         counts = [len(a.exponents) * len(b.exponents) for a, b in members]
@@ -73,7 +73,7 @@ class Pairs:
         return self._alpha + self._beta, near, shifts
 
     def primitives(self, operators: Sequence[Operator], atoms: Sequence[int]) -> Reals:
-        """With an operator on each axis: by primitive pair, component, direction of the atoms' moves, and order."""
+        """Integrals of an operator on each axis, by primitive pair, component, direction of moves, and order."""
         is_coulomb = operators[0] == "coulomb"
         orders = np.array(orders_up_to(self.degree + len(atoms) if is_coulomb else 0)).T
         left, right = (np.array(cartesian_powers(l)).T for l in self._momenta)
@@ -92,12 +92,12 @@ class Pairs:
         return np.ascontiguousarray(np.moveaxis(transformed, -1, 0))
 
     def contracted(self, values: Reals) -> Reals:
-        """From axes of primitive pairs and of components, to one of pairs of functions."""
+        """Turns the axes of primitive pairs and of components into one of pairs of functions."""
         summed: Any = self._contraction @ values.reshape(len(values), -1)
         return np.asarray(summed).reshape(-1, *values.shape[2:])[self._kept]
 
     def _table(self, operator: Operator, by_a: int, by_b: int, highest: int) -> Reals:
-        """By the two powers, order, axis and primitive pair."""
+        """The integrals along one axis, by the two powers, order, axis and primitive pair."""
         count, (la, lb) = len(self._alpha), self._momenta
         key = (operator, by_a, by_b, highest)
         if key not in self._tables:
@@ -110,7 +110,7 @@ class Pairs:
         return self._tables[key]
 
 
-def _function_pairs(a: Group, b: Group) -> Any:
+def _function_pairs(a: ShellGroup, b: ShellGroup) -> Any:
     """The two functions, and whether the groups are the same, by contractions and then by components."""
     rows, columns = a.functions[:, None, :, None], b.functions[None, :, None, :]
     return np.reshape(np.broadcast_arrays(rows, columns, a is b), (3, -1))

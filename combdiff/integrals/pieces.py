@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, Literal, TypeAlias
 
+from combdiff.contractions import for_any_size
 from combdiff.functions import Function
 from combdiff.integrals.formulas import auxiliaries, program, raised, start
 from combdiff.integrals.multinomials import Multinomial, nested
@@ -29,7 +30,7 @@ _COULOMB = {
 
 
 def cartesian_powers(degree: int) -> list[Powers]:
-    """In PySCF's order: xx, xy, xz, yy, yz, zz."""
+    """The powers of x, y and z in PySCF's order: xx, xy, xz, yy, yz, zz."""
     return [(x, y, degree - x - y) for x in range(degree, -1, -1) for y in range(degree - x, -1, -1)]
 
 
@@ -40,7 +41,7 @@ def orders_up_to(degree: int) -> list[Powers]:
 
 @cache
 def axis_kernel(operator: Operator, i: int, j: int, by_a: int, by_b: int) -> Kernel:
-    """Along one axis, for powers i and j, after these numbers of derivatives in the two centres.
+    """The integral along one axis, for powers i and j, after these numbers of derivatives in the two centres.
 
     It returns one array, or for "coulomb" the coefficient of each order of derivative of G.
     """
@@ -69,12 +70,14 @@ def slope_kernel(order: int) -> Kernel:
     axes = row, column = fresh_axes([Domain("M"), *weights.outputs[0].domains])
     given = [Variable(f"g{n}", TensorType((row.domain, column.domain))) for n in range(order + 1)]
     total = add(weight[column] * g[axes] for weight, g in zip(weights.outputs, given))
-    return _stand_alone(Function(Definition("slope", (weights.parameter("x"), *given), Array(axes, total))))
+    return for_any_size(
+        Function(Definition("slope", (weights.parameter("x"), *given), Array(axes, total))), N=_PLANNED_BATCH
+    )
 
 
 @cache
 def shift_kernel() -> Kernel:
-    return _stand_alone(program()["shifts"])
+    return for_any_size(program()["shifts"], N=_PLANNED_BATCH)
 
 
 @cache
@@ -92,11 +95,4 @@ def _on_axis(operator: Operator, i: int, j: int) -> Multinomial:
 
 
 def _compiled(parts: Sequence[Multinomial]) -> Kernel:
-    return _stand_alone(Function(nested("piece", parts, batched=True)))
-
-
-def _stand_alone(function: Function) -> Kernel:
-    """Calling a Function plans for each new shape, whereas its source serves every size of batch."""
-    scope: dict[str, Kernel] = {}
-    exec(compile(function.source(N=_PLANNED_BATCH), f"<combdiff {function.name}>", "exec"), scope)
-    return scope[function.name]
+    return for_any_size(Function(nested("piece", parts, batched=True)), N=_PLANNED_BATCH)

@@ -44,7 +44,7 @@ def solve_shifted(
                 "move it, or give it an imaginary part"
             )
         weights = np.linalg.lstsq(space.matrix(), space.basis.conj() @ right.T)[0].T
-        solution, residuals = weights @ space.basis, right - weights @ space.images
+        solution, residuals = np.asarray(weights @ space.basis), right - weights @ space.images
         errors = np.linalg.norm(residuals, axis=1)
         progress(f"iteration {iteration}, residual {errors.max() / size:.1e}")
         rounding = 100 * np.finfo(float).eps * np.abs(weights) @ np.linalg.norm(space.images, axis=1)

@@ -46,7 +46,7 @@ class Hamiltonian:
 
     @classmethod
     def from_arrays(cls, core: Any, repulsion: Any, electrons: Any, constant: float = 0.0) -> Hamiltonian:
-        """From h[p,q] and (pq|rs) over orthonormal spatial orbitals, of which the first are occupied.
+        """The Hamiltonian of h[p,q] and (pq|rs) over orthonormal spatial orbitals, the occupied ones first.
 
         `electrons` is their number, or the pair (α, β).
         """
@@ -63,7 +63,7 @@ class Hamiltonian:
     def from_spin_orbitals(
         cls, core: Any, repulsion: Any, electrons: int, constant: float = 0.0
     ) -> Hamiltonian:
-        """From h[p,q] and (pq|rs), not antisymmetrised, over spin orbitals of which the first are occupied."""
+        """The Hamiltonian of h[p,q] and (pq|rs), not antisymmetrised, over spin orbitals, the occupied first."""
         core, repulsion = _checked(core, repulsion, constant)
         return cls(Integrals(Orbitals.general(_first(electrons, len(core))), core, repulsion, constant))
 
@@ -76,7 +76,7 @@ class Hamiltonian:
         spin_orbitals: bool | None = None,
         symmetry: int | None = None,
     ) -> Hamiltonian:
-        """From an FCIDUMP file, whose dialect is told from its contents. An error asks where they cannot tell.
+        """Reads an FCIDUMP file, whose dialect is told from its contents. An error asks where they cannot tell.
 
         `occupied` lists the α and the β orbitals, or the spin orbitals, from 0. `symmetry` is how many
         integrals one line may stand for: 8 for real orbitals, 4 for complex ones, 2 without Hermiticity.
@@ -85,11 +85,11 @@ class Hamiltonian:
 
     @classmethod
     def from_pyscf(cls, mean_field: Any) -> Hamiltonian:
-        """From the orbitals of an RHF, UHF, ROHF or GHF object."""
+        """The Hamiltonian in the orbitals of an RHF, UHF, ROHF or GHF object."""
         return cls(integrals_of(mean_field))
 
     def freeze(self, frozen: int | Iterable[int]) -> Hamiltonian:
-        """Without a number of lowest orbitals, or without those of a list. They keep their occupation."""
+        """The Hamiltonian without a number of lowest orbitals, or those of a list. They keep their occupation."""
         more = _frozen_numbers(frozen, self._from_lowest)
         return Hamiltonian(self._integrals, self._frozen + more) if more else self
 
@@ -123,7 +123,7 @@ def _frozen_numbers(frozen: Any, from_lowest: list[int]) -> list[int]:
 
 
 def _is_count(value: Any) -> bool:
-    """True is not: neither a mask nor a request for a frozen core may pass for orbital 1."""
+    """Whether it is an integer. True is not, or a mask or a request for a frozen core would pass for orbital 1."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 

@@ -65,7 +65,7 @@ def letters(labels: Iterable[Label], spaces: Sequence[Space]) -> list[str]:
 
 
 class OperatorBlock(NamedTuple):
-    """The spaces of p, q and of r, s in {p† q† s r}, by number. Its tensor has the axes [p, q, r, s]."""
+    """A block {p† q† s r}, by the numbers of the spaces of p, q and of r, s. Its tensor has the axes [p, q, r, s]."""
 
     creators: tuple[int, ...]
     annihilators: tuple[int, ...]

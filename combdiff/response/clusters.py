@@ -19,8 +19,9 @@ from combdiff.response.wick import projections
 
 
 class ClusterResponse(FieldEvaluator):
+    """The evaluator for a state. A field F adds F·`dipoles` to f, and -F·`permanent` to the reference energy."""
+
     def __init__(self, state: State, frequencies: Sequence[complex], operators: Numbers | None) -> None:
-        """A field F adds F·`dipoles` to the Fock matrix, and -F·`permanent` to the reference energy."""
         super().__init__(frequencies)
         hamiltonian = state.hamiltonian
         if operators is not None:
@@ -43,7 +44,7 @@ class ClusterResponse(FieldEvaluator):
             warnings.warn(message, CombdiffWarning, stacklevel=3)
 
     def _check_equations(self) -> None:
-        """A state may solve another theory, such as one that truncates the commutators."""
+        """Refuses a state that solves another theory, such as one that truncates the commutators."""
         state = self.state
         own = state.theory.amplitude_equations.options(checks="none")(**state.tensors, **state.amplitudes)
         wanted = self.evaluation(self.theory.equation(self.theory.amplitudes))
@@ -51,7 +52,7 @@ class ClusterResponse(FieldEvaluator):
             raise CombdiffError("this state is unsupported: its equations are not those of coupled cluster")
 
     def polarizability(self, frequencies: Sequence[complex]) -> Numbers:
-        """The Lagrangian is not real, so its response is averaged with the conjugate at opposite frequencies."""
+        """The mean of the response and its conjugate at opposite frequencies, since the Lagrangian is not real."""
         axes = tuple(self.at_frequency[frequency] for frequency in frequencies)
         both = [self.evaluation(self.theory.response_function(*x), x) for x in (axes, self.opposites(axes))]
         average: Numbers = -(both[0] + both[1].conj()) / 2
@@ -91,7 +92,7 @@ class ClusterResponse(FieldEvaluator):
     def project_excitations(
         self, operator: Symbol, amplitudes: Numbers | None, commutators: Sequence[Numbers], bra: Numbers
     ) -> Numbers:
-        """`project` is linear in each X, so this is its pullback."""
+        """The pullback of `project`, which is linear in each X."""
         # Each distinct amplitude has (n!)² copies in its tensor, and a pullback conjugates.
         copies = [factorial(n) ** 2 for n in self.levels]
         cotangents = [part / count for part, count in zip(self.space.unpack(bra[1:].conj()), copies)]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from combdiff.calculus.polynomials import normal_form
 from combdiff.contractions import contraction
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, scalar
 from combdiff.ir.polynomial import Polynomial
 from combdiff.response import constructs as c
-from combdiff.response.derivatives import normal_form
 from combdiff.response.evaluator import Evaluator, Numbers
 from combdiff.response.expression import Expression, as_expression, of_symbol
 from combdiff.response.intermediates import definition, perturbations_of

@@ -12,7 +12,7 @@ Numbers: TypeAlias = NDArray[Any]
 
 
 class Evaluator:
-    """Subclass it, and override the methods that your expressions need.
+    """Supplies numbers for symbols. Subclass it, and override the methods that your expressions need.
 
     Everything is at zero perturbation strength. Each result starts with one axis for each of the
     symbol's perturbations, which runs over all its components; "..." below stands for these axes.

@@ -9,7 +9,8 @@ from fractions import Fraction
 from numbers import Complex, Integral, Real
 from typing import TypeAlias
 
-from combdiff.errors import CombdiffError
+from combdiff.calculus.polynomials import normal_form, product_terms
+from combdiff.errors import CombdiffError, whole_number
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, number, scalar
 from combdiff.ir.indices import Index, fresh
@@ -17,8 +18,7 @@ from combdiff.ir.polynomial import Polynomial, to_term
 from combdiff.printing import typeset
 from combdiff.progress import Progress
 from combdiff.response import intermediates
-from combdiff.response.derivatives import merged, normal_form
-from combdiff.response.intermediates import Rule, edited, inlined, lone_symbol, reachable
+from combdiff.response.intermediates import Rule, edited, inlined, lone_symbol, merged, reachable
 from combdiff.response.reading import like_terms
 from combdiff.response.symbols import (
     Kind,
@@ -217,7 +217,10 @@ class Expression:
         if (k is None) != (first is None):
             raise CombdiffError("the (k, n) rule needs both `k` and `first`")
         checked_perturbations([] if first is None else [first])
-        highest = {False: checked_order(n), True: checked_order(n if k is None else k)}
+        highest = {
+            False: whole_number("an order", n, 0),
+            True: whole_number("an order", n if k is None else k, 0),
+        }
 
         def rule(old: Symbol) -> Polynomial | None:
             is_high = len(old.perturbations) > highest[first in old.perturbations]
@@ -265,13 +268,8 @@ def product(kind: Kind, *operands: tuple[Expression, Iterable[Index]]) -> Expres
     """The product of expressions at subscripts, summed over those that are not axes of `kind`."""
     subscripts = [tuple(args) for _, args in operands]
     summed = tuple(dict.fromkeys(i for args in subscripts for i in args if i not in axes_of(kind)))
-    terms, *others = (
-        read_at(operand.polynomial, axes_of(operand.kind), args)
-        for (operand, _), args in zip(operands, subscripts)
-    )
-    for other in others:
-        terms = tuple(left.times(right) for left in terms for right in other)
-    result = merged(term._replace(dummies=term.dummies + summed) for term in terms)
+    factors = (read_at(x.polynomial, axes_of(x.kind), args) for (x, _), args in zip(operands, subscripts))
+    result = merged(product_terms(factors, summed))
     return combined(kind, result, *(operand for operand, _ in operands))
 
 
@@ -309,9 +307,3 @@ def checked_name(name: object) -> str:
     if not isinstance(name, str) or not name or not name.isprintable() or name != name.strip():
         raise CombdiffError(f"a name is a nonempty line of text, not {name!r}")
     return name
-
-
-def checked_order(order: object) -> int:
-    if not isinstance(order, Integral) or int(order) < 0:
-        raise CombdiffError(f"an order is a whole number from 0 up, not {order!r}")
-    return int(order)

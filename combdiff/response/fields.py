@@ -16,7 +16,7 @@ PROBE = perturbation("trial", "ω")
 
 
 class FieldEvaluator(Evaluator):
-    """One perturbation for each distinct frequency and its opposite, so that nothing is solved for twice."""
+    """An evaluator with one perturbation for each frequency and its opposite, so that none is solved twice."""
 
     def __init__(self, frequencies: Sequence[complex]) -> None:
         distinct = dict.fromkeys(f for given in frequencies for f in (given, -given.conjugate()))

@@ -36,7 +36,7 @@ def nuclear_gradient(reference: Any) -> Numbers:
 
 
 def _check_integrals(system: ClosedShell, molecule: Any, name: str) -> None:
-    """The reference must have used the integrals whose derivatives are known."""
+    """Refuses a reference that used other integrals than those whose derivatives are known."""
     one_electron = integrals.matrix(molecule, "kinetic") + integrals.matrix(molecule, "nuclear")
     if not np.allclose(system.hamiltonian, one_electron, rtol=1e-10, atol=1e-9):
         raise CombdiffError(

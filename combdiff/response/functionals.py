@@ -19,7 +19,7 @@ _NEGLIGIBLE_DENSITY = 1e-14
 
 @dataclass(frozen=True)
 class FunctionalOnGrid:
-    """`functions` has the basis functions at each point, and `mixture` each functional with its share."""
+    """A `mixture` of functionals, each with its share, on a grid with the basis `functions` at each point."""
 
     weights: Numbers
     functions: Numbers

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
 
+from combdiff.calculus.polynomials import collected, gradient_terms, pushforward_terms, with_argument
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.node import building_terms
 from combdiff.ir.polynomial import Monomial, Polynomial, monomials, to_term
-from combdiff.response.derivatives import coefficient_of, merged, pushed_forward, with_argument
 from combdiff.response.symbols import (
     Kind,
     Perturbation,
@@ -28,8 +28,39 @@ from combdiff.simplify.axes import read_at, scaled
 Rule = Callable[[Symbol], Polynomial | None]
 
 
+def merged(terms: Iterable[Monomial]) -> Polynomial:
+    """The sum with like terms added, and with nested commutators ended."""
+    return collected(filter(None, map(_terminated, terms)))
+
+
+def _terminated(monomial: Monomial) -> Monomial | None:
+    """The term, or None if it vanishes: an operator of n bodies survives 2n commutators with excitations."""
+    for operator in monomial.factors:
+        if not isinstance(operator.tensor, Symbol) or operator.tensor.quantity.bodies is None:
+            continue
+        maps = [factor for factor in monomial.factors if factor.args[-1:] == operator.args]
+        commutators = sum(
+            factor.power
+            for factor in maps
+            if isinstance(factor.tensor, Symbol) and factor.tensor.kind in ("cluster operator", "excitation")
+        )
+        if commutators > 2 * operator.tensor.quantity.bodies:
+            return None
+        if commutators == 2 * operator.tensor.quantity.bodies:
+            exponentials = [factor for factor in maps if not isinstance(factor.tensor, Symbol)]
+            monomial = monomial._replace(factors=tuple(f for f in monomial.factors if f not in exponentials))
+    return monomial
+
+
+def _varied(polynomial: Polynomial, kind: Kind, tangent: Callable[[Symbol], Symbol | None]) -> Polynomial:
+    """The change when each symbol changes by its tangent, or not at all for None."""
+    return merged(
+        pushforward_terms(polynomial, axes_of(kind), lambda x: tangent(x) if isinstance(x, Symbol) else None)
+    )
+
+
 def perturbations_of(polynomial: Polynomial) -> Perturbations:
-    """Those of which every term is a derivative."""
+    """The perturbations of which every term is a derivative."""
     found = {
         in_order(
             perturbation
@@ -72,7 +103,7 @@ def derivative(polynomial: Polynomial, kind: Kind, perturbation: Perturbation) -
         # The definition may be long, and is not derived until it is needed.
         return new if _has_parameter(new.quantity) or definition(new) else None
 
-    return pushed_forward(polynomial, axes_of(kind), tangent)
+    return _varied(polynomial, kind, tangent)
 
 
 def time_derivative(polynomial: Polynomial, kind: Kind) -> Polynomial:
@@ -81,11 +112,11 @@ def time_derivative(polynomial: Polynomial, kind: Kind) -> Polynomial:
         is_constant = quantity.orders == () and not quantity.linear_in and not old.is_intermediate
         return None if is_constant else old.with_dots(old.dots + 1)
 
-    return pushed_forward(polynomial, axes_of(kind), tangent)
+    return _varied(polynomial, kind, tangent)
 
 
 def gradient(polynomial: Polynomial, variable: Symbol) -> Polynomial:
-    """Of the time average of a scalar, so that i∂/∂t is moved off the variable by parts."""
+    """The gradient of the time average of a scalar, so that i∂/∂t is moved off the variable by parts."""
     probe = symbol(Quantity(" probe", variable.kind, None), variable.perturbations)
 
     def tangent(old: Symbol) -> Symbol | None:
@@ -95,12 +126,12 @@ def gradient(polynomial: Polynomial, variable: Symbol) -> Polynomial:
         return intermediate(probe.name, old.kind, change) if change else None
 
     def variation(terms: Polynomial, kind: Kind) -> Polynomial:
-        return inlined(pushed_forward(terms, axes_of(kind), tangent), lambda named: named.name == probe.name)
+        return inlined(_varied(terms, kind, tangent), lambda named: named.name == probe.name)
 
     linear = variation(polynomial, "scalar")
     total: Polynomial = ()
     for dotted in (found for found in symbols_in(linear) if found.quantity is probe.quantity):
-        part = coefficient_of(linear, dotted)
+        part = merged(gradient_terms(linear, dotted))
         for _ in range(dotted.dots):
             part = scaled(time_derivative(part, variable.kind), -1)
         total += part
@@ -127,7 +158,7 @@ def reachable(polynomial: Polynomial) -> list[Symbol]:
 
 
 def inlined(polynomial: Polynomial, wanted: Callable[[Symbol], bool]) -> Polynomial:
-    """With definitions for intermediates, except as the argument of a functional or an exponential."""
+    """Puts definitions for intermediates, except as the argument of a functional or an exponential."""
 
     @cache
     def rule(old: Symbol) -> Polynomial | None:
@@ -160,7 +191,7 @@ def edited(polynomial: Polynomial, rule: Rule, mark: str) -> Polynomial:
 
 
 def _substituted(polynomial: Polynomial, rule: Rule, in_arguments: bool) -> Polynomial:
-    """The very same object if nothing changes."""
+    """Applies a rule to the symbols. It returns the very same object if nothing changes."""
     kept: list[Monomial] = []
     changed: list[Monomial] = []
     for monomial in polynomial:

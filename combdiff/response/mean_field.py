@@ -17,7 +17,7 @@ from combdiff.response.theories import hartree_fock, kohn_sham
 
 @dataclass(frozen=True)
 class ClosedShell:
-    """`occupancy` electrons are in each of the first `occupied` orbitals.
+    """A determinant with `occupancy` electrons in each of the first `occupied` orbitals, and its integrals.
 
     The theory sees one spin: D is the projector on those orbitals, and energies are divided by
     `occupancy`. A field F adds F·`dipoles` to the Hamiltonian, and -F·`nuclear_dipole` to the energy.

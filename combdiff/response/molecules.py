@@ -58,7 +58,7 @@ def determinant_of(reference: Any) -> ClosedShell:
 
 
 def check_stationary(reference: Any, response: MeanFieldResponse) -> None:
-    """The reference must solve the theory that is about to be differentiated, and no other."""
+    """Refuses a reference that does not solve the very theory that is about to be differentiated."""
     theory, system, name = response.theory, response.determinant, type(reference).__name__
     difference = system.occupancy * response.evaluation(theory.energy) - reference.e_tot
     if not abs(difference) <= _ENERGY_MISMATCH:

@@ -4,20 +4,19 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import TypeAlias
 
-from combdiff.errors import CombdiffError
+from combdiff.calculus.polynomials import normal_form, with_argument
+from combdiff.errors import CombdiffError, whole_number
 from combdiff.ir import terms as t
 from combdiff.ir.indices import fresh, fresh_axes
 from combdiff.ir.polynomial import Factor, single
 from combdiff.operations.elementary import exp
 from combdiff.response import intermediates
-from combdiff.response.derivatives import normal_form, with_argument
 from combdiff.response.expression import (
     Expression,
     as_expression,
     as_symbol,
     as_term,
     checked_name,
-    checked_order,
     combined,
     of_symbol,
     product,
@@ -45,7 +44,7 @@ Dependencies: TypeAlias = Iterable[Perturbation] | Mapping[Perturbation, int | N
 def perturbation(
     name: str, frequency: complex | Fraction | str | t.Scalar = 0, components: Iterable[int] | None = None
 ) -> Perturbation:
-    """`frequency` is a number, the name of a symbol, or a combination such as `-b.frequency`.
+    """A perturbation, whose `frequency` is a number, a symbol's name, or a combination such as `-b.frequency`.
 
     `components` selects from those that an evaluator supplies.
     """
@@ -165,7 +164,7 @@ def many_body_operator(
     name: str, depends_on: Dependencies = (), *, linear_in: Iterable[Perturbation] = (), bodies: int = 2
 ) -> Expression:
     """An operator in second quantisation, with interactions of at most `bodies` electrons."""
-    return _operator(name, "many-body operator", depends_on, linear_in, checked_order(bodies))
+    return _operator(name, "many-body operator", depends_on, linear_in, whole_number("`bodies`", bodies, 0))
 
 
 def cluster_operator(name: str, amplitudes: Expression) -> Expression:
@@ -223,7 +222,9 @@ def _limits(depends_on: Dependencies) -> dict[Perturbation, int | None]:
     if not isinstance(depends_on, Mapping):
         return dict.fromkeys(checked_perturbations(depends_on))
     checked_perturbations(depends_on)
-    return {p: None if order is None else checked_order(order) for p, order in depends_on.items()}
+    return {
+        p: None if order is None else whole_number("an order", order, 0) for p, order in depends_on.items()
+    }
 
 
 def _operator(

@@ -53,7 +53,7 @@ def _checked_frequency(frequency: Any) -> complex:
 
 
 def _outgoing(incoming: list[complex]) -> complex:
-    """Added as decimals, so that frequencies that cancel on paper cancel here."""
+    """Minus their sum, added as decimals so that frequencies that cancel on paper cancel here."""
     real = -float(sum(Fraction(repr(frequency.real)) for frequency in incoming))
     imaginary = -float(sum(Fraction(repr(frequency.imag)) for frequency in incoming))
     return complex(real, imaginary) if imaginary else real

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, whole_number
 from combdiff.response import operators as o
 from combdiff.response.evaluation import total_frequency
-from combdiff.response.expression import Expression, as_expression, as_symbol, checked_order
+from combdiff.response.expression import Expression, as_expression, as_symbol
 from combdiff.response.symbols import Perturbation, Perturbations, checked_perturbations
 
 # Frequencies that were added in floating point need not cancel exactly.
@@ -51,7 +51,7 @@ class DensityMatrixTheory:
         largest k, which gives the 2n+1 rule.
         """
         first, *others = _conserving(perturbations)
-        k = len(others) // 2 if k is None else checked_order(k)
+        k = len(others) // 2 if k is None else whole_number("an order", k, 0)
         if k > len(others) - k:
             raise CombdiffError(
                 f"the (k, n) rule needs k ≤ n, so k is at most {len(others) // 2} here, not {k}"
@@ -114,7 +114,7 @@ class CoupledClusterTheory:
 def hartree_fock(
     fields: Iterable[Perturbation] = (), basis: Iterable[Perturbation] = ()
 ) -> DensityMatrixTheory:
-    """h and h_nuc are linear in the `fields`. The basis functions, and so all integrals, depend on `basis`."""
+    """Hartree-Fock theory, where h and h_nuc are linear in the `fields`, and all integrals depend on `basis`."""
     return _mean_field(checked_perturbations(fields), checked_perturbations(basis), False)
 
 
@@ -124,7 +124,7 @@ def kohn_sham(fields: Iterable[Perturbation] = (), basis: Iterable[Perturbation]
 
 
 def coupled_cluster(fields: Iterable[Perturbation] = ()) -> CoupledClusterTheory:
-    """For a Hamiltonian H that is linear in the `fields`."""
+    """Coupled-cluster theory for a Hamiltonian H that is linear in the `fields`."""
     return CoupledClusterTheory(o.many_body_operator("H", linear_in=fields))
 
 

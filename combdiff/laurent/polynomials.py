@@ -1,9 +1,9 @@
-"""The paper's array of indices and coefficients: Laurent polynomials in numbered symbols, held exactly.
+"""Laurent polynomials in numbered symbols, held exactly.
 
 A product of powers is one integer, with a signed digit for each symbol, so products multiply by addition.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from functools import lru_cache, reduce
 from typing import TypeAlias
@@ -69,7 +69,7 @@ def times(left: Laurent, right: Laurent) -> Laurent:
 
 
 def raised(base: Laurent, exponent: int) -> Laurent:
-    """Only a single term has negative powers."""
+    """A whole power, which may be negative only for a single term."""
     if any(abs(power * exponent) > _HIGHEST_POWER for packed in base for power in powers(packed).values()):
         raise CombdiffError(f"a multinomial takes powers up to {_HIGHEST_POWER}")
     if len(base) == 1:
@@ -99,13 +99,3 @@ def with_slopes(polynomial: Laurent, slope: Callable[[int], Laurent]) -> Laurent
         for symbol, power in powers(packed).items()
         for shift, scale in table[symbol].items()
     )
-
-
-def text(polynomial: Laurent, names: Sequence[str]) -> str:
-    """An expression of the language."""
-    line = ""
-    for packed, coefficient in sorted(polynomial.items()):
-        factors = [names[s] + (f"^{power}" if power != 1 else "") for s, power in powers(packed).items()]
-        number = [str(abs(coefficient))] if abs(coefficient) != 1 or not factors else []
-        line += (" - " if coefficient < 0 else " + ") + " * ".join(number + factors)
-    return ("-" if line[1] == "-" else "") + line[3:] if line else "0"

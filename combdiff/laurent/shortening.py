@@ -5,8 +5,8 @@ from fractions import Fraction
 from itertools import combinations, permutations
 from typing import TypeAlias
 
-from combdiff.integrals import laurent
-from combdiff.integrals.laurent import Laurent, Product, powers
+from combdiff.laurent import polynomials as laurent
+from combdiff.laurent.polynomials import Laurent, Product, powers
 
 # An identity solved for one of its terms and divided by it: any term equals itself times this sum.
 Exchange: TypeAlias = tuple[tuple[Product, Fraction], ...]
@@ -48,7 +48,7 @@ def _eliminated(first: Laurent, second: Laurent) -> Iterator[Laurent]:
 
 
 def shortened(polynomial: Laurent, known: Sequence[Exchange]) -> Laurent:
-    """Greedy: the exchanges that remove most terms go first. None divides a term by anything new."""
+    """The polynomial in fewer terms, by a greedy search. No exchange divides a term by anything new."""
     terms = dict(polynomial)
     present = laurent.symbols_in(polynomial)
     usable = [e for e in known if any(present.intersection(powers(shift)) for shift, _ in e)]
@@ -58,7 +58,7 @@ def shortened(polynomial: Laurent, known: Sequence[Exchange]) -> Laurent:
 
 
 def compacted(polynomial: Laurent, known: Sequence[Exchange]) -> Laurent:
-    """With each term in as few factors as it can have: μ for αβ / p, if both are symbols."""
+    """Writes each term in as few factors as it can have: μ for αβ / p, if both are symbols."""
     renamings = [exchange[0] for exchange in known if len(exchange) == 1]
 
     def compact(own: Product, coefficient: Fraction) -> tuple[Product, Fraction]:

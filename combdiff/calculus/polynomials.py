@@ -1,11 +1,12 @@
-"""Derivatives of sums of products of symbols, by the core's calculus, and like terms by its simplifier.
+"""Products and derivatives of polynomials that have thousands of terms in as many variables.
 
-A derivative of high order has thousands of terms but few shapes, such as a product of three
-matrices. The core differentiates each shape once, and the symbols are put back afterwards.
+Such a polynomial has few shapes, such as a product of three matrices. Each shape is differentiated once, and
+the variables are put back afterwards. A factor is a variable, a function of one variable, or a constant.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
+from itertools import product
 
 from combdiff.calculus.operators import grad, pushforward
 from combdiff.ir import node
@@ -13,16 +14,15 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain, Index
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, monomials
-from combdiff.response.symbols import Symbol, symbol_in
 from combdiff.simplify import expand
 from combdiff.simplify.collect import collect, merge_powers
 from combdiff.simplify.egraph import EGraph
 
 
-def merged(terms: Iterable[Monomial]) -> Polynomial:
-    kept = (term for term in map(_terminated, terms) if term is not None)
+def collected(terms: Iterable[Monomial]) -> Polynomial:
+    """The sum with like terms added, and nothing else simplified."""
     with EGraph() as egraph:
-        return collect((merge_powers(term) if _repeats_a_tensor(term) else term for term in kept), egraph)
+        return collect((merge_powers(term) if _repeats_a_tensor(term) else term for term in terms), egraph)
 
 
 def _repeats_a_tensor(monomial: Monomial) -> bool:
@@ -30,40 +30,44 @@ def _repeats_a_tensor(monomial: Monomial) -> bool:
 
 
 def normal_form(tensor: t.Tensor) -> Polynomial:
+    """The elements of a tensor, multiplied out."""
     array = expand(Definition("", (), tensor)).outputs[0]
     assert isinstance(array, t.Array)
     return monomials(array.body)
 
 
-def pushed_forward(
-    polynomial: Polynomial, axes: tuple[Index, ...], tangent: Callable[[Symbol], Symbol | None]
-) -> Polynomial:
-    """The change of a polynomial when each symbol changes by its tangent, or not at all for None."""
+def product_terms(factors: Iterable[Polynomial], summed: tuple[Index, ...]) -> Iterator[Monomial]:
+    """The terms of a product of polynomials, summed over some of their indices."""
+    for first, *others in product(*factors):
+        term = reduce(Monomial.times, others, first)
+        yield term._replace(dummies=term.dummies + summed)
+
+
+def pushforward_terms(
+    polynomial: Polynomial, axes: tuple[Index, ...], tangent: Callable[[t.Tensor], t.Tensor | None]
+) -> Iterator[Monomial]:
+    """The terms of the change when each variable changes by its tangent, or not at all for None."""
     tangent = cache(tangent)
-
-    def terms(monomial: Monomial) -> Iterator[Monomial]:
-        shape, values = _abstracted(monomial)
-        for slot, direction, term in _pushforward(shape, axes):
-            value = values[slot]
-            if isinstance(value, Symbol) and (change := tangent(value)) is not None:
-                yield _instance(term, {**values, direction: change}).scaled(monomial.coefficient)
-
-    return merged(term for monomial in polynomial for term in terms(monomial))
-
-
-def coefficient_of(polynomial: Polynomial, probe: Symbol) -> Polynomial:
-    """The gradient of a scalar with respect to a symbol that each term has at most once."""
-    found = []
     for monomial in polynomial:
         shape, values = _abstracted(monomial)
-        for slot in (slot for slot, value in values.items() if value is probe):
-            found += [_instance(term, values).scaled(monomial.coefficient) for term in _gradient(shape, slot)]
-    return merged(found)
+        for slot, direction, term in _pushforward(shape, axes):
+            if (change := tangent(values[slot])) is not None:
+                yield _instance(term, {**values, direction: change}).scaled(monomial.coefficient)
+
+
+def gradient_terms(polynomial: Polynomial, variable: t.Variable) -> Iterator[Monomial]:
+    """The terms of a scalar's gradient in a variable that each of its terms has at most once."""
+    for monomial in polynomial:
+        shape, values = _abstracted(monomial)
+        for slot in (slot for slot, value in values.items() if value is variable):
+            yield from (
+                _instance(term, values).scaled(monomial.coefficient) for term in _gradient(shape, slot)
+            )
 
 
 @lru_cache(maxsize=1024)
 def with_argument(tensor: t.Tensor, argument: t.Tensor) -> t.Tensor:
-    """A functional or an exponential, of another variable."""
+    """The same function of another variable."""
     return node.replace([tensor], {_argument(tensor): argument})[0]
 
 
@@ -80,7 +84,8 @@ def _abstracted(monomial: Monomial) -> tuple[Monomial, dict[t.Variable, t.Tensor
     """The shape, which has a variable of its own in each factor, and what those stand for."""
     factors, values = [], {}
     for place, (tensor, args, _, power) in enumerate(monomial.factors):
-        value = symbol_in(tensor) or tensor
+        variables = [inner for inner in tensor.free_variables if isinstance(inner, t.Variable)]
+        value = variables[0] if len(variables) == 1 else tensor
         slot = _slot(place, value.domains)
         values[slot] = value
         factors.append(Factor(slot if value is tensor else with_argument(tensor, slot), args, False, power))
@@ -126,22 +131,3 @@ def _pushforward(shape: Monomial, axes: tuple[Index, ...]) -> list[tuple[t.Varia
 @lru_cache(maxsize=256)
 def _gradient(shape: Monomial, slot: t.Variable) -> Polynomial:
     return normal_form(grad(_as_definition(shape, ()), [slot.name]).outputs[0])
-
-
-def _terminated(monomial: Monomial) -> Monomial | None:
-    """An operator of n bodies survives at most 2n commutators with excitations."""
-    for operator in monomial.factors:
-        if not isinstance(operator.tensor, Symbol) or operator.tensor.quantity.bodies is None:
-            continue
-        maps = [factor for factor in monomial.factors if factor.args[-1:] == operator.args]
-        commutators = sum(
-            factor.power
-            for factor in maps
-            if isinstance(factor.tensor, Symbol) and factor.tensor.kind in ("cluster operator", "excitation")
-        )
-        if commutators > 2 * operator.tensor.quantity.bodies:
-            return None
-        if commutators == 2 * operator.tensor.quantity.bodies:
-            exponentials = [factor for factor in maps if not isinstance(factor.tensor, Symbol)]
-            monomial = monomial._replace(factors=tuple(f for f in monomial.factors if f not in exponentials))
-    return monomial

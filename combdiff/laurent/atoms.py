@@ -9,12 +9,13 @@ from random import Random
 from typing import TypeAlias
 
 from combdiff.errors import CombdiffError
-from combdiff.integrals import laurent
-from combdiff.integrals.laurent import Laurent
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import ALWAYS, Domain, Index, IndexExpr, index_values, integer, substitute
+from combdiff.laurent import polynomials as laurent
+from combdiff.laurent.polynomials import Laurent
 from combdiff.operations import apply
+from combdiff.printing import typeset
 from combdiff.simplify import simplify_tensor
 
 # Exact values at two random points. They tell when two ways of writing a function agree.
@@ -38,7 +39,9 @@ def element_name(name: str, position: tuple[int, ...]) -> str:
     return name + (str(list(position)) if position else "")
 
 
-class Symbols:
+class Atoms:
+    """The symbols of polynomials by number, each with its name and the term that it stands for."""
+
     def __init__(self) -> None:
         self.names: list[str] = []
         self.terms: list[t.Scalar] = []
@@ -52,14 +55,14 @@ class Symbols:
         self._random = Random(0)
 
     def read(self, tensor: t.Tensor) -> list[Laurent]:
-        """Each element. The simplifier goes first, so that signs and roots are written in one way."""
+        """A polynomial for each element. The simplifier goes first, to write signs and roots in one way."""
         if tensor.is_complex:
             raise CombdiffError("multinomials are real, and this function is complex")
         normal = simplify_tensor(tensor)
         return [self._scalar(normal[position], {}) for position in positions(tensor.domains)]
 
     def define(self, name: str, term: t.Scalar, value: Laurent) -> int:
-        value = self._sealed(value)
+        value = self._as_one_term(value)
         symbol = self._new(name, term, self.fingerprint(value))
         self.relations.append(laurent.difference(laurent.single(symbol), value))
         return symbol
@@ -81,7 +84,16 @@ class Symbols:
         )
 
     def text(self, polynomial: Laurent) -> str:
-        return laurent.text(polynomial, self.names)
+        """An expression of the language."""
+
+        def factors(packed: int) -> list[typeset.Typeset]:
+            powers = laurent.powers(packed).items()
+            return [typeset.verbatim(self.names[symbol] + f"^{n}" * (n != 1)) for symbol, n in powers]
+
+        times = typeset.verbatim(" * ")
+        return typeset.total(
+            typeset.signed(c, factors(x), times=times) for x, c in sorted(polynomial.items())
+        ).text
 
     def _new(self, name: str, term: t.Scalar, fingerprint: Fingerprint) -> int:
         self.names.append(name)
@@ -105,8 +117,8 @@ class Symbols:
         known = self._brackets.get(first / second)
         return polynomial if known is None else {laurent.product(known): first / self._prints[known][0]}
 
-    def _sealed(self, polynomial: Laurent) -> Laurent:
-        """One term at most."""
+    def _as_one_term(self, polynomial: Laurent) -> Laurent:
+        """The polynomial as one term at most, with a new symbol for a sum."""
         if len(polynomial) < 2:
             return polynomial
         first, second = fingerprint = self.fingerprint(polynomial)
@@ -162,8 +174,8 @@ class Symbols:
 
     def _power(self, base: Laurent, exponent: Fraction) -> Laurent:
         if exponent.denominator == 1:
-            return laurent.raised(self._sealed(base) if exponent < 0 else base, exponent.numerator)
-        base, degree = self._sealed(base), exponent.denominator
+            return laurent.raised(self._as_one_term(base) if exponent < 0 else base, exponent.numerator)
+        base, degree = self._as_one_term(base), exponent.denominator
         key = (degree, self.fingerprint(base))
         is_new, name = key not in self._atoms, f"(({self.text(base)})^(1/{degree}))"
         root = self._atom(
@@ -185,7 +197,7 @@ class Symbols:
         return atom
 
     def _known_exponential(self, argument: Fingerprint) -> Laurent | None:
-        """The simplifier merges a product of exponentials, and this takes it apart again."""
+        """An exponential as a product of known ones, which the simplifier may have merged."""
         for count in range(_MOST_MERGED_EXPONENTIALS + 1):
             for chosen in combinations_with_replacement(self._exponentials, count):
                 if all(sum(values[point] for _, values in chosen) == argument[point] for point in range(2)):

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from fractions import Fraction
 from math import gcd, lcm
 
-from combdiff.integrals import laurent
-from combdiff.integrals.laurent import Laurent, Product
 from combdiff.ir import build
 from combdiff.ir import terms as t
+from combdiff.laurent import polynomials as laurent
+from combdiff.laurent.polynomials import Laurent, Product
 
 
 def nested_term(polynomial: Laurent, symbols: Sequence[t.Scalar]) -> t.Scalar:
-    """Brackets that differ only by a factor are one term, and so are computed once, across polynomials too."""
+    """The nested term. Brackets that differ only by a factor are one node, and so are computed once."""
     if not polynomial:
         return t.ZERO
     common, scale = _common_product(polynomial), _content(polynomial)

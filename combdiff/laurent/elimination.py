@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from combdiff.integrals import laurent
-from combdiff.integrals.laurent import Laurent, Product
-from combdiff.integrals.shortening import Exchange, compacted, shortened, with_consequences
-from combdiff.integrals.symbols import Symbols
+from combdiff.laurent import polynomials as laurent
+from combdiff.laurent.atoms import Atoms
+from combdiff.laurent.polynomials import Laurent, Product
+from combdiff.laurent.shortening import Exchange, compacted, shortened, with_consequences
 
 
-class Rule(NamedTuple):
+class Replacement(NamedTuple):
     """`symbol ^ degree` equals `value`."""
 
     symbol: int
@@ -28,20 +28,20 @@ class Rule(NamedTuple):
 
 
 class Elimination:
-    """A symbol is foreign unless it is in `kept` or is a constant."""
+    """Rules that replace the foreign symbols, which are those that are neither in `kept` nor constant."""
 
-    def __init__(self, symbols: Symbols) -> None:
+    def __init__(self, symbols: Atoms) -> None:
         self.symbols = symbols
         self.kept: set[int] = set()
         self.exchanges: list[Exchange] = []
         self._identities: list[Laurent] = []
-        self._rules: dict[int, Rule] = {}
+        self._rules: dict[int, Replacement] = {}
 
     def foreign(self, polynomial: Laurent) -> set[int]:
         return {s for s in laurent.symbols_in(polynomial) - self.kept if self.symbols.terms[s].free_variables}
 
     def expressed(self, polynomial: Laurent) -> Laurent:
-        """As short, and as free of foreign symbols, as the relations make it."""
+        """The polynomial, as short and as free of foreign symbols as the relations make it."""
         self._solve()
         return compacted(self._tidied(polynomial), self.exchanges)
 
@@ -66,7 +66,7 @@ class Elimination:
         return shortened(laurent.total(*left), self.exchanges)
 
     def _solve(self) -> None:
-        """The simplest rule goes first: a bracket must become one auxiliary function if it is to divide."""
+        """Turns relations into rules, the simplest first: a bracket must be one symbol if it is to divide."""
         waiting = self.symbols.relations
         while waiting:
             waiting[:] = [relation for relation in map(self.reduced, waiting) if relation]
@@ -82,7 +82,7 @@ class Elimination:
             self._rules[rule.symbol] = rule
             del waiting[place]
 
-    def _solutions(self, relation: Laurent) -> Iterator[tuple[tuple[int, ...], Rule]]:
+    def _solutions(self, relation: Laurent) -> Iterator[tuple[tuple[int, ...], Replacement]]:
         relation = shortened(relation, self.exchanges) if len(relation) > 3 else relation
         foreign = self.foreign(relation)
         for symbol in (foreign or laurent.symbols_in(relation)) - self._rules.keys() - self.kept:
@@ -102,4 +102,4 @@ class Elimination:
                     bool(divisors),
                     -symbol,
                 )
-                yield rank, Rule(symbol, degree, value)
+                yield rank, Replacement(symbol, degree, value)
