@@ -17,7 +17,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves
 from combdiff.ir.indices import Domain
 from combdiff.runtime.binding import uniform_grid
-from combdiff.runtime.portable import Portable
+from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Options, Runner, as_array
 from combdiff.runtime.samples import Sampler, stand_in
 from combdiff.runtime.symmetries import SymmetryCheck
@@ -135,18 +135,18 @@ def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
 class _Comparison:
     def __init__(self, definition: Definition, sampler: Sampler) -> None:
         self.sampler = sampler
-        self.function = Portable(definition, {}, Options())
+        self.function = LibraryRunner(definition, {}, Options())
         # Finite differences leave the points at which the assumptions hold.
         self.value = self.function.unassumed
         is_scalar = not isinstance(definition.result, tuple) and not definition.result.rank
         self.operators = ("grad", "hvp") if is_scalar else ("pullback", "pushforward")
         self._runners: dict[tuple[Any, ...], Runner] = {}
 
-    def runnable(self, function: Portable) -> Definition:
+    def runnable(self, function: LibraryRunner) -> Definition:
         grids = self.sampler.grids
         return simplify(discretized(function.simplified, grids)) if grids else function.simplified
 
-    def _run(self, function: Portable, point: Mapping[str, Any], *more: Any) -> list[Any]:
+    def _run(self, function: LibraryRunner, point: Mapping[str, Any], *more: Any) -> list[Any]:
         key = function, *self.sampler.sizes.values()
         if key not in self._runners:
             definition = self.runnable(function)

@@ -11,10 +11,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from combdiff.blaserize.emitter import Target
-from combdiff.blaserize.module import NAMESPACES, Export, module_source
-from combdiff.blaserize.plan import Plan
-from combdiff.blaserize.source import planned
+from combdiff.blaserize.plan import Plan, described
+from combdiff.blaserize.planning import scheduled
+from combdiff.blaserize.source.module import NAMESPACES, Export, module_source
+from combdiff.blaserize.target import Target
 from combdiff.calculus import calls
 from combdiff.calculus.grids import discretized
 from combdiff.calculus.operators import OPERATORS
@@ -27,7 +27,7 @@ from combdiff.printing.readable import readable
 from combdiff.printing.text import program_text
 from combdiff.runtime.binding import inlined, uniform_grid
 from combdiff.runtime.libraries import as_argument, common_library, hidden_from_torch_compile, library_of
-from combdiff.runtime.portable import Portable
+from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Checks, Options, Runner, as_callables
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, simplify
@@ -86,9 +86,9 @@ class Function:
         return Runner(self._simplified, self._bound, self._options)
 
     @cached_property
-    def _portable(self) -> Portable:
+    def _library_runner(self) -> LibraryRunner:
         fixed = {name: value for name, value in self._bound.items() if name not in self._foreign}
-        return Portable(self._definition, fixed, self._options, self._simplified)
+        return LibraryRunner(self._definition, fixed, self._options, self._simplified)
 
     def __call__(self, /, *args: Any, **named: Any) -> Any:
         if not named and len(args) == self._plain_count and _PLAIN.issuperset(map(type, args)):
@@ -111,7 +111,7 @@ class Function:
         library = common_library(values.items())
         if library is None:
             return self._runner(args)
-        return import_module(f"combdiff.runtime.{library}_calls").call(self._portable, values)
+        return import_module(f"combdiff.runtime.{library}_calls").call(self._library_runner, values)
 
     def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
         names = self.parameters
@@ -315,7 +315,7 @@ class Function:
 
     def plan(self, /, **sizes: int) -> Plan:
         """The kernels that would run for these sizes, in double precision, with their flops and memory."""
-        return planned(self._simplified, self._target(sizes, None))[1]
+        return described(scheduled(self._simplified, self._target(sizes, None)))
 
     def source(self, /, library: str = "numpy", **sizes: int) -> str:
         """A module for "numpy", "torch" or "jax" that needs no combdiff, with a function of this name.
@@ -328,7 +328,8 @@ class Function:
         if library not in list(NAMESPACES):
             raise CombdiffError(f'the library is "numpy", "torch" or "jax", not {library!r}')
         target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
-        return Export(self._simplified, target, str(self), self._bound, {**self._options.sizes, **sizes})
+        schedule = scheduled(self._simplified, target)
+        return Export(schedule, str(self), self._bound, {**self._options.sizes, **sizes})
 
     def objective(self, /, **start: Any) -> Objective:
         """This scalar as a function of one real vector, for `scipy.optimize`. `start` has every parameter."""

@@ -70,7 +70,7 @@ def test_bad_arguments_are_refused_at_once():
     with pytest.raises(cd.CombdiffError, match="compute_chunk_sizes"):
         PROGRAM.stencil(x[x > 0])
     with pytest.raises(cd.CombdiffError, match="`head` has the entry 4"):
-        PROGRAM.springs(x, lazy([4]), [0])
+        PROGRAM.springs(x, [4], [0])
 
 
 def test_a_singular_matrix_is_reported_when_computed():
@@ -161,3 +161,59 @@ def test_a_worker_that_stops_midway_changes_nothing(cluster, tmp_path):
             released.touch()
         assert_same(future.result(timeout=60), gradient(x, J))
         assert holders[0] not in client.nthreads()
+
+
+def unreadable(shape, chunks, dtype=float):
+    def fail(block):
+        raise AssertionError("a block was computed")
+
+    return da.zeros(shape, chunks=chunks, dtype=dtype).map_blocks(
+        fail, meta=np.empty((0,) * len(shape), dtype)
+    )
+
+
+def test_gathers_and_masks_with_exchanged_subscripts_differ():
+    z = np.arange(16.0).reshape(4, 4) ** 2
+    f = cd.loads("domain K periodic def f(z: real[K, K]) = array(k, q: z[k+1, q+1] - z[q+1, k+1])").f
+    rolled = np.roll(z, (-1, -1), (0, 1))
+    assert_same(f(lazy(z, 2)), rolled - rolled.T)
+    g = cd.loads("def g(z: real[N, N], t: index(N)[N, N]) = array(i, j: z[t[i, j], 0] - z[t[j, i], 0])").g
+    table = np.triu(np.arange(4))
+    for given in (table, lazy(table, 3)):
+        assert_same(g(lazy(z, 2), given), z[table, 0] - z[table.T, 0])
+
+
+def test_tables_stay_lazy_and_are_checked_when_computed():
+    function, (x, head, tail), *_ = case("springs")
+    both = function.value_and_grad("x")
+    both(x, unreadable(head.shape, 2, int), tail)
+    assert_same(both(lazy(x, 2), lazy(head, 2), tail), both(x, head, tail))
+    with pytest.raises(cd.CombdiffError, match="`head` has the entry 4"):
+        function(np.arange(4.0), lazy([4]), [0]).compute()
+
+
+def test_computed_tables_stay_lazy():
+    def picked(x, w):
+        best = x[np.arange(len(x)), np.argmax(w, 1)]
+        return np.sum(best**2) + np.sum(x[0][np.argsort(w[1])] * x[2])
+
+    both, (x, w) = cd.function(picked).value_and_grad("x"), np.random.default_rng(0).normal(size=(2, 5, 4))
+    both(unreadable(x.shape, 2), unreadable(x.shape, 2))
+    assert_same(both(lazy(x, 2), lazy(w, 3)), both(x, w))
+
+
+def test_a_slice_that_is_too_large_for_a_block():
+    program = cd.loads("""
+        def ordered(x: real[B, N]) = sort(x)
+        def largest(x: real[B, N]) = max(x)
+        def inverse(x: real[N, N]) = inv(x)""")
+    x = np.random.default_rng(0).normal(size=(20, 20))
+    with dask.config.set({"array.chunk-size": 400}):
+        rows = program.ordered(lazy(x, (10, 5)))
+        assert rows.chunksize == (2, 20)
+        assert_same(rows, np.sort(x))
+        with pytest.raises(cd.CombdiffError, match="on Dask `sort` needs"):
+            program.ordered(lazy(x.reshape(2, 200), 10))
+        assert_same(program.largest(lazy(x.reshape(2, 200), 10)), x.max())
+        with pytest.warns(cd.CombdiffWarning, match="on Dask `inv` needs"):
+            assert_same(program.inverse(lazy(x, 5)), np.linalg.inv(x))

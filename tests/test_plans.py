@@ -9,15 +9,9 @@ import pytest
 from oracles import assert_close, define
 
 import combdiff as cd
-from combdiff.blaserize import fusion
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 rng = np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True)
-def without_numba(monkeypatch):
-    monkeypatch.setattr(fusion, "_has_numba", lambda: False)
 
 
 def kernels(plan):
@@ -96,8 +90,7 @@ def f(C: real[N, E], J: ERI) =
 """
 
 
-def test_largest_operand_is_never_copied_and_bind_packs_it(monkeypatch):
-    monkeypatch.undo()
+def test_largest_operand_is_never_copied_and_bind_packs_it():
     both = define(RESTRICTED).value_and_grad("C")
     C = rng.normal(size=(24, 3))
     J = symmetrised(rng.normal(size=[24] * 4), ((1, 0, 2, 3), 1), ((0, 1, 3, 2), 1), ((2, 3, 0, 1), 1))
@@ -157,19 +150,7 @@ def test_plan_that_cannot_fit_names_the_intermediate():
         f(np.ones((100_000, 2)))
 
 
-def test_long_stencil_is_fused_by_numba(monkeypatch):
-    pytest.importorskip("numba")
-    text = "def f(x: real[N]) = sum(i if i + 1 < N: 100 * (x[i+1] - x[i]^2)^2 + (1 - x[i])^2)"
-    x = rng.normal(size=300_000)
-    expected = define(text).value_and_grad("x")(x)
-    monkeypatch.undo()
-    both = define(text).value_and_grad("x")
-    assert kernels(both.plan(N=len(x))) == ["fused loop"] * 2
-    assert_close(both(x), expected, 1e-12)
-
-
-def test_a_fused_loop_never_repeats_a_sum(monkeypatch):
-    monkeypatch.setattr(fusion, "_has_numba", lambda: True)
+def test_a_sum_is_never_repeated():
     centred = define("def f(A: real[N, N], B: real[N, N]) = array(i, j: A[i, j] - sum(k: (A + B)[i, k]^3))")
     assert centred.plan(N=1000).flops < 20 * 1000**2
 

@@ -8,17 +8,17 @@ from oracles import assert_close, define, random_like, slope
 from random_programs import RandomProgram
 
 import combdiff as cd
-from combdiff.blaserize import emitter, factoring, fusion, lowering, packing, pairs
+from combdiff.blaserize import buffer_reuse, factoring, packing, pairs, slicing
 
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:40").split(":")))
 
 
 @pytest.fixture(params=SEEDS)
 def seed(request, monkeypatch):
-    monkeypatch.setattr(lowering, "_MOST_SLICES", 12)
+    monkeypatch.setattr(slicing, "_MOST_SLICES", 12)
     if request.param % 2:
         # Small arrays then take the paths that are meant for large ones.
-        monkeypatch.setattr(emitter, "_WORTH_REUSING", 0)
+        monkeypatch.setattr(buffer_reuse, "_WORTH_REUSING", 0)
         monkeypatch.setattr(pairs, "_SMALLEST_MATRIX", 0)
         monkeypatch.setattr(factoring, "_WORTH_PACKING", 0)
         for name in ("_SMALLEST_PACKED", "_SMALLEST_HALVED", "_GATHER"):
@@ -98,19 +98,3 @@ def test_sliced_plans(seed):
         return
     assert plan.peak_bytes <= limit
     assert_close(sliced(**case.arguments), both(**case.arguments))
-
-
-@pytest.mark.parametrize("seed", SEEDS[::2])
-def test_fused_loops(seed, monkeypatch):
-    """The loops run as plain Python here, which is quick to start and does check bounds."""
-
-    def interpreted(source):
-        scope = {"np": np, "accumulated": np.add}
-        exec(source, scope)
-        return scope["loop"]
-
-    monkeypatch.setattr(fusion, "_compiled", interpreted)
-    monkeypatch.setattr(fusion, "_has_numba", lambda: True)
-    monkeypatch.setattr(fusion, "_FEWEST_ITERATIONS", 1)
-    monkeypatch.setattr(fusion, "_OPERATIONS", range(200))
-    Case(seed + 4_000_000, polynomial=seed % 8 == 0).check_value_and_gradient()

@@ -72,16 +72,17 @@ class Buffer:
     # The user's name for it, if any.
     title: str = ""
 
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
 
 @dataclass(frozen=True)
 class Number:
-    """A constant, or an expression in sizes. It takes on the precision of the array that it meets."""
+    """A constant, or the length of an axis. It takes on the precision of the array that it meets."""
 
     value: Fraction | float | complex | IndexExpr
-
-    @property
-    def dtype(self) -> Dtype:
-        return numbers(isinstance(self.value, complex))
+    dtype: Dtype = Dtype.REAL
 
 
 class Stride(NamedTuple):
@@ -200,6 +201,10 @@ class Value:
 
 
 ZERO, ONE = Value(Number(Fraction(0))), Value(Number(_UNIT))
+
+
+def literal(value: Fraction | int) -> Value:
+    return Value(Number(Fraction(value)))
 
 
 def value_of_buffer(buffer: Buffer, axes: Sequence[Axis]) -> Value:

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 from math import prod
 
-from combdiff.blaserize.emitter import Target
 from combdiff.blaserize.paths import best_path
+from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Index
 from combdiff.ir.polynomial import Factor, Monomial
 
@@ -15,6 +15,8 @@ CALL = 2000
 
 
 class Costs:
+    """The cost model for one target."""
+
     def __init__(self, target: Target) -> None:
         self.target = target
 

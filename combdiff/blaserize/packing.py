@@ -7,8 +7,9 @@ from itertools import combinations, pairwise, product
 from math import comb, prod
 from typing import NamedTuple
 
+from combdiff.blaserize.arrays import Axis, Dtype, Value, size_of
 from combdiff.blaserize.emitter import Emitter
-from combdiff.blaserize.values import Axis, Value, length_of, shape_code, size_of
+from combdiff.blaserize.steps import Argument, Arithmetic, Grouped, LibraryCall, Setting, Shape
 from combdiff.ir.symmetry import Move, Symmetry, swap
 
 # Below these sizes the plain product wins: elements of the larger operand, and of a symmetric matrix.
@@ -54,11 +55,11 @@ def _count(axes: Sequence[Axis], runs: Sequence[Run]) -> int:
 
 
 def packed_product(emitter: Emitter, big: Value, small: Value, summed: Collection[Axis]) -> Value | None:
-    """The bare product, or None if symmetry would not make it faster."""
+    """Plans the bare product on unique entries. Returns None if symmetry would not make it faster."""
     rows = [axis for axis in big.axes if axis not in summed]
     inner = [axis for axis in big.axes if axis in summed]
     columns = [axis for axis in small.axes if axis not in summed]
-    is_fixed = emitter.is_fixed(big) and not emitter.is_fixed(small) and emitter.target.memory_limit is None
+    is_fixed = not big.varies and small.varies and emitter.target.memory_limit is None
     lies_ready = big.axes == (*rows, *inner) and not big.is_strided
     if (
         big.size < _SMALLEST_PACKED
@@ -86,9 +87,9 @@ def packed_product(emitter: Emitter, big: Value, small: Value, summed: Collectio
     if packed + gathers >= plain:
         if not halves or not lies_ready:
             return None
-        vector = f"{emitter.transposed(small, inner)}.reshape({length_of(inner)})"
-        code = f"symmetric_matvec({_matrix(emitter, big, rows, inner)}, {vector}).reshape({shape_code(rows)})"
-        return emitter.emit(code, "symv", rows, flops=2 * big.size)
+        operands = _grouped(big, rows, inner), _grouped(small, inner)
+        step = LibraryCall("symmetric_matvec", operands, "symv", is_grouped=True, flops=2 * big.size)
+        return emitter.emit(step, rows)
     for run in imposed:
         big = _symmetrised(emitter, big, run)
     triangles = [
@@ -110,7 +111,7 @@ def _runs_once_imposed(big: Value, rows: Sequence[Axis], imposed: Sequence[Run])
 def _symmetrised(emitter: Emitter, value: Value, run: Run) -> Value:
     images = dict(zip(run.axes, reversed(run.axes)))
     swapped = replace(value, axes=tuple(images.get(axis, axis) for axis in value.axes))
-    total = emitter.binary("+" if run.sign > 0 else "-", value, swapped)
+    total = emitter.mapped(Arithmetic.ADD if run.sign > 0 else Arithmetic.SUBTRACT, value, swapped)
     return emitter.with_scale(total.scaled(Fraction(1, 2)))
 
 
@@ -118,14 +119,13 @@ def _positions(axes: Sequence[Axis], runs: Sequence[Run]) -> list[tuple[tuple[in
     return sorted((tuple(sorted(map(axes.index, run.axes))), run.sign) for run in runs)
 
 
-def _triangle(emitter: Emitter, axes: Sequence[Axis], runs: Sequence[Run]) -> str:
-    return emitter.emit(
-        f"Triangle({shape_code(axes)}, {_positions(axes, runs)})", "index", flops=0, nbytes=0
-    ).code
+def _triangle(emitter: Emitter, axes: Sequence[Axis], runs: Sequence[Run]) -> Value:
+    arguments = Shape(tuple(axes)), Setting(tuple(_positions(axes, runs)))
+    return emitter.emit(LibraryCall("Triangle", arguments, "index"), (), Dtype.OPAQUE)
 
 
-def _matrix(emitter: Emitter, value: Value, rows: Sequence[Axis], columns: Sequence[Axis]) -> str:
-    return f"{emitter.transposed(value, [*rows, *columns])}.reshape({length_of(rows)}, {length_of(columns)})"
+def _grouped(value: Value, *groups: Sequence[Axis]) -> Grouped:
+    return Grouped(value.bare(), tuple(map(tuple, groups)))
 
 
 def _product(
@@ -133,37 +133,33 @@ def _product(
     big: Value,
     small: Value,
     groups: tuple[list[Axis], list[Axis], list[Axis]],
-    triangles: list[str],
+    triangles: list[Value],
     counts: list[int],
     is_fixed: bool,
     halves: bool,
 ) -> Value:
     (rows, inner, columns), (of_rows, of_inner, of_columns) = groups, triangles
-    itemsize = emitter.itemsize(big.is_complex)
+    itemsize = emitter.target.itemsize(big.dtype)
 
-    def step(code: str, kernel: str, elements: int, flops: int = 0, scratch: int = 0) -> str:
-        details = {"nbytes": elements * itemsize, "scratch_bytes": scratch * itemsize, "flops": flops}
-        return emitter.emit(code, kernel, (), big.is_complex, **details).code
+    def call(
+        function: str, kernel: str, *arguments: Argument, size: int, flops: int = 0, scratch: int = 0
+    ) -> Value:
+        step = LibraryCall(function, arguments, kernel, flops=flops, scratch_bytes=scratch * itemsize)
+        return emitter.emit(step, (), Dtype.OPAQUE, nbytes=size * itemsize)
 
-    right = f"{of_columns}.take({of_inner}.take({_matrix(emitter, small, inner, columns)}, 0), 1)"
-    right = step(f"{right} * {of_inner}.weights[:, None]", "pack", counts[1] * counts[2], scratch=small.size)
-    left = _matrix(emitter, big, rows, inner)
-    flops, result = 2 * prod(counts) * (1 + 3 * big.is_complex), counts[0] * counts[2]
+    matrix, operands = _grouped(big, rows, inner), (_grouped(small, inner, columns), of_inner, of_columns)
+    right = call("pack_weighted", "pack", *operands, size=counts[1] * counts[2], scratch=small.size)
+    flops, size = 2 * prod(counts) * (1 + 3 * big.is_complex), counts[0] * counts[2]
     if is_fixed:
-        left = step(
-            f"np.ascontiguousarray({of_inner}.take({of_rows}.take({left}, 0), 1))",
-            "pack",
-            counts[0] * counts[1],
-        )
-        call = f"symmetric_matvec({left}, {right})" if halves else f"{left} @ {right}"
-        packed = step(call, "symv" if halves else "gemm", result, flops)
+        left = call("pack", "pack", matrix, of_rows, of_inner, size=counts[0] * counts[1])
+        function, kernel = ("symmetric_matvec", "symv") if halves else ("np.matmul", "gemm")
+        packed = call(function, kernel, left, right, size=size, flops=flops)
     else:
         strip = min(max(32 * size_of(inner), 1 << 18), counts[0] * size_of(inner)) * 3 // 2
-        packed = step(f"packed_matmul({left}, {of_rows}, {of_inner}, {right})", "gemm", result, flops, strip)
-    axes = (*rows, *columns)
-    code = f"{of_rows}.spread({of_columns}.spread({packed}, 1), 0).reshape({shape_code(axes)})"
-    is_view = counts[0] == size_of(rows) and counts[2] == size_of(columns)
-    scratch = 3 * counts[0] * size_of(columns) * itemsize
-    return emitter.emit(
-        code, "unpack", axes, big.is_complex, flops=0, scratch_bytes=scratch, may_alias=is_view
-    )
+        packed = call(
+            "packed_matmul", "gemm", matrix, of_rows, of_inner, right, size=size, flops=flops, scratch=strip
+        )
+    step = LibraryCall("unpack", (packed, of_rows, of_columns), "unpack", is_grouped=True)
+    step.scratch_bytes = 3 * counts[0] * size_of(columns) * itemsize
+    step.may_alias = counts[0] == size_of(rows) and counts[2] == size_of(columns)
+    return emitter.emit(step, (*rows, *columns), big.dtype, nbytes=0 if step.may_alias else None)

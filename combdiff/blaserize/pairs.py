@@ -7,8 +7,10 @@ from math import factorial, prod
 from typing import NamedTuple
 
 from combdiff.blaserize import packing
+from combdiff.blaserize.arrays import Axis, Value, numbers, size_of
 from combdiff.blaserize.emitter import Emitter
-from combdiff.blaserize.values import Axis, Value, einsum_code, length_of, size_of
+from combdiff.blaserize.stacks import MatrixStack
+from combdiff.blaserize.steps import Contraction, MatrixProduct, Method
 from combdiff.ir.symmetry import Move
 
 _MOST_VARIANTS = 96
@@ -18,7 +20,7 @@ _LARGE_MATRIX = 1 << 20
 _THIN = 32
 
 
-class Layout(NamedTuple):
+class MatrixLayout(NamedTuple):
     """An array seen, without a copy, as a stack over `lead` of matrices with `free` and `summed` axes."""
 
     lead: tuple[Axis, ...]
@@ -62,10 +64,10 @@ def contracted(
     big = min(variants(big), key=lambda form: (_copies(form, free, summed, small), _differ(form, small)))
     wanted = [axis for axis in big.axes if axis in summed]
     small = min(variants(small), key=lambda x: (not _is_run(x.axes, wanted), _differ(x, big)))
-    if emitter.is_numpy and big.axes == small.axes and len(summed) == len(big.axes):
+    if emitter.target.is_numpy and big.axes == small.axes and len(summed) == len(big.axes):
         return _inner_product(emitter, big, small)
     big, small, conj = emitter.agreeing(big, small)
-    if emitter.is_numpy:
+    if emitter.target.is_numpy:
         result = packing.packed_product(emitter, big, small, summed) or _matmul(
             emitter, big, small, summed, order
         )
@@ -93,39 +95,50 @@ def _outer(emitter: Emitter, left: Value, right: Value, order: Sequence[Axis]) -
     return emitter.product(first, second)
 
 
+def _contraction(
+    emitter: Emitter,
+    left: Value,
+    right: Value,
+    method: Method | MatrixProduct,
+    axes: Sequence[Axis],
+    copied: int = 0,
+) -> Value:
+    step = Contraction(left, right, method, flops=flops_of(left, right), scratch_bytes=copied)
+    return emitter.emit(step, axes, numbers(left.is_complex or right.is_complex))
+
+
 def _inner_product(emitter: Emitter, big: Value, small: Value) -> Value:
-    is_complex, conj = big.is_complex or small.is_complex, big.conj or small.conj
+    scale, conj = big.scale * small.scale, big.conj or small.conj
     if len(big.axes) > 1 and (big.is_strided or small.is_strided) or big.is_complex != small.is_complex:
         big, small, conj = emitter.agreeing(big, small)
-        return replace(_einsum(emitter, big, small, ()), conj=conj, scale=big.scale * small.scale)
-    if _differ(big, small) or not is_complex:
-        first, second = (small, big) if small.conj else (big, small)
-        code, conj = f"np.vdot({first.code}, {second.code})", False
-    else:
-        code = " @ ".join(x.code if len(x.axes) == 1 else f"{x.code}.ravel()" for x in (big, small))
-    result = emitter.emit(code, "dot", (), is_complex, flops=flops_of(big, small))
-    return replace(result, conj=conj, scale=big.scale * small.scale)
+        return replace(_einsum(emitter, big, small, ()), conj=conj, scale=scale)
+    left, right = big.bare(), small.bare()
+    if _differ(big, small):
+        left, right, conj = (
+            (right.conjugated(), left, False) if small.conj else (left.conjugated(), right, False)
+        )
+    return replace(_contraction(emitter, left, right, Method.DOT, ()), conj=conj, scale=scale)
 
 
 def _einsum(emitter: Emitter, big: Value, small: Value, axes: Sequence[Axis]) -> Value:
-    is_complex = big.is_complex or small.is_complex
-    promoted = not emitter.is_numpy and big.is_complex != small.is_complex
-    codes = [f"cast({x.code}, complex_)" if promoted and not x.is_complex else x.code for x in (big, small)]
-    in_step = [axis for axis in big.axes if axis in small.axes]
-    if emitter.is_numpy and len(in_step) == len(small.axes) and 2 * small.size < big.size > 1 << 14:
+    big, small = big.bare(), small.bare()
+    in_step = tuple(axis for axis in big.axes if axis in small.axes)
+    if not emitter.target.is_numpy:
+        dtype = numbers(big.is_complex or small.is_complex)
+        big, small = emitter.cast(big, dtype), emitter.cast(small, dtype)
+    elif len(in_step) == len(small.axes) and in_step != small.axes and 2 * small.size < big.size > 1 << 14:
         # The loop runs over the larger operand, and is much faster if both go the same way.
-        moved = emitter.transposed(small, in_step)
-        codes[1] = moved if moved == small.code else f"np.ascontiguousarray({moved})"
-        small = replace(small, axes=tuple(in_step))
-    code = einsum_code([(codes[0], big.axes), (codes[1], small.axes)], axes)
-    return emitter.emit(code, "einsum", axes, is_complex, flops=flops_of(big, small))
+        small = emitter.contiguous(small.along(in_step))
+    return _contraction(emitter, big, small, Method.EINSUM, axes)
 
 
 def _is_run(axes: Sequence[Axis], run: Sequence[Axis]) -> bool:
     return any(list(axes[start : start + len(run)]) == list(run) for start in range(len(axes)))
 
 
-def _layout(value: Value, free: Collection[Axis], summed: Collection[Axis], other: Value) -> Layout | None:
+def _layout(
+    value: Value, free: Collection[Axis], summed: Collection[Axis], other: Value
+) -> MatrixLayout | None:
     def run_before(end: int, members: Collection[Axis]) -> int:
         start = end
         while start and value.axes[start - 1] in members and not (value.is_strided and start < end):
@@ -136,7 +149,7 @@ def _layout(value: Value, free: Collection[Axis], summed: Collection[Axis], othe
     middle = run_before(len(axes), summed if last else free)
     start = run_before(middle, free if last else summed)
     first, second = axes[start:middle], axes[middle:]
-    layout = Layout(axes[:start], *((first, second) if last else (second, first)), last)
+    layout = MatrixLayout(axes[:start], *((first, second) if last else (second, first)), last)
     if not layout.summed or not second or (layout.lead and size_of(axes[start:]) < _SMALLEST_MATRIX):
         return None
     columns = size_of(axis for axis in other.axes if axis not in axes)
@@ -155,28 +168,6 @@ def _copies(value: Value, free: Collection[Axis], summed: Collection[Axis], othe
     return int(any(axis in summed for axis in layout.lead)), size_of(layout.lead), not layout.summed_is_last
 
 
-def _as_matrices(
-    emitter: Emitter, value: Value, lead: Sequence[Axis], rows: Sequence[Axis], columns: Sequence[Axis]
-) -> tuple[str, int]:
-    """Code for a stack of rows-by-columns matrices, and the bytes that it copies. Lead axes may broadcast."""
-    own = [axis for axis in lead if axis in value.axes]
-    flipped = bool(rows and columns) and list(value.axes) == [*own, *columns, *rows]
-    groups = (columns, rows) if flipped else (rows, columns)
-    arranged = [*own, *groups[0], *groups[1]]
-    code = emitter.transposed(value, arranged)
-    spanned = lead[lead.index(own[0]) :] if own else ()
-    shape = [axis.length if axis in own else "1" for axis in spanned] + [length_of(group) for group in groups]
-    if shape != [axis.length for axis in arranged]:
-        code += f".reshape({', '.join(shape)})"
-    code += (".swapaxes(-1, -2)" if own else ".T") * flipped
-    is_moved = list(value.axes) != arranged
-    if is_moved and (value.axes[-1] in own or value.size > 64) and own:
-        # NumPy leaves BLAS for its own slow loop unless each matrix has a contiguous axis.
-        code = f"np.ascontiguousarray({code})"
-    copies = is_moved or (value.is_strided and max(len(rows), len(columns)) > 1)
-    return code, copies * value.size * emitter.itemsize(value.is_complex)
-
-
 def _matmul(
     emitter: Emitter, big: Value, small: Value, summed: Collection[Axis], order: Sequence[Axis]
 ) -> Value:
@@ -187,7 +178,7 @@ def _matmul(
         return _einsum(emitter, big, small, [axis for axis in big.axes if axis not in summed])
     if layout is None:
         batch = tuple(axis for axis in big.axes if axis in small.axes and axis not in summed)
-        layout = Layout(batch, tuple(free), tuple(axis for axis in small.axes if axis in summed), True)
+        layout = MatrixLayout(batch, tuple(free), tuple(axis for axis in small.axes if axis in summed), True)
     lead, rows, inner = layout[:3]
     places = {axis: place for place, axis in enumerate(order)}
     if rows and columns and rows[0] in places and columns[0] in places:
@@ -199,18 +190,9 @@ def _matmul(
         big_first = False
     is_mixed = big.is_complex != small.is_complex and small.is_complex
     big_first |= is_mixed
-    first, second = ((big, rows), (small, columns)) if big_first else ((small, columns), (big, rows))
-    codes, copied = zip(
-        _as_matrices(emitter, first[0], lead, first[1], inner),
-        _as_matrices(emitter, second[0], lead, inner, second[1]),
-    )
-    axes = (*lead, *first[1], *second[1])
-    code = "mixed_matmul({}, {})".format(*codes) if is_mixed else "{} @ {}".format(*codes)
-    if not lead and not is_mixed and len(inner) == 1 and len(small.axes) == 1 and len(big.axes) == 2:
-        code = f"{big.code} @ {small.code}" if layout.summed_is_last else f"{small.code} @ {big.code}"
-    elif len(first[1]) != 1 or len(second[1]) != 1:
-        shape = ", ".join(axis.length for axis in axes)
-        code = f"({code}).reshape({shape})" if axes else f"({code})[0, 0]"
-    kernel = ("gemm" if columns and rows else "gemv") + " batch" * bool(lead)
-    is_complex = big.is_complex or small.is_complex
-    return emitter.emit(code, kernel, axes, is_complex, flops=flops_of(big, small), scratch_bytes=sum(copied))
+    sides = [(big.bare(), rows), (small.bare(), tuple(columns))]
+    (left, above), (right, beside) = sides if big_first else reversed(sides)
+    stacks = MatrixStack(left, lead, above, inner), MatrixStack(right, lead, inner, beside)
+    copied = sum(x.value.size * emitter.target.itemsize(x.value.dtype) for x in stacks if x.is_copied)
+    method = MatrixProduct(lead, above, inner, beside, is_mixed)
+    return _contraction(emitter, left, right, method, (*lead, *above, *beside), copied)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
-from combdiff.blaserize.values import Axis, Value
+from combdiff.blaserize.arrays import Axis, Value
 from combdiff.ir.indices import Index
 from combdiff.ir.polynomial import Factor, Monomial
 from combdiff.simplify.labelling import Labelling, label
@@ -56,6 +56,8 @@ def _correspondence(known: Part, wanted: Part) -> tuple[dict[Index, Index], int,
 
 
 class Sharing:
+    """The products that have been planned, and those that will be."""
+
     def __init__(self) -> None:
         self._computed: dict[Signature, list[tuple[Part, Value]]] = defaultdict(list)
         self._foreseen: dict[Signature, list[tuple[Monomial, Part]]] = defaultdict(list)

@@ -1,72 +1,68 @@
 """Cuts a contraction into slices along its indices, until no array that it makes is over a budget."""
 
-from __future__ import annotations
+from collections.abc import Callable, Iterable, Iterator
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
-
-from combdiff.blaserize.plan import names_in
-from combdiff.blaserize.products import lower_monomial
-from combdiff.blaserize.sharing import Sharing
-from combdiff.blaserize.sums import Term
-from combdiff.blaserize.values import Axis
+from combdiff.blaserize.arrays import Axis, Buffer, Number, size_of
+from combdiff.blaserize.emitter import Emitter
+from combdiff.blaserize.sums import Summand
 from combdiff.ir.indices import condition
 from combdiff.ir.polynomial import Monomial
 
-if TYPE_CHECKING:
-    from combdiff.blaserize.lowering import Lowering
+_MOST_SLICES = 1024
 
 
 class TooManySlices(Exception):
-    """Slices within slices multiply, so the search has a budget."""
+    """The search has used up its attempts, since slices within slices multiply."""
 
 
-def sliced_terms(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis], most: int) -> Iterator[Term]:
-    """The steps of a trial that is too large are never used, and so drop out of the plan."""
-    term = _by_itself(lowering, monomial, axes)
-    largest = _largest_step(lowering, term)
-    if largest <= lowering.budget or most < 2:
-        yield term
-        return
-    count = min(-(-largest // lowering.budget), most)
-    cuts = [_cut(lowering, monomial, axis, count) for axis in term.region.axes.values() if axis.size > 1]
-    trials = [_largest_step(lowering, _by_itself(lowering, pieces[0], axes)) for pieces in cuts]
-    if not trials or min(trials) >= largest:
-        yield term
-        return
-    pieces = cuts[trials.index(min(trials))]
-    for piece in pieces:
-        yield from sliced_terms(lowering, piece, axes, most // len(pieces))
+class Slicer:
+    """Keeps each array within `budget` bytes, in a program of so many `products`."""
 
+    def __init__(self, emitter: Emitter, budget: int, products: int) -> None:
+        self.emitter, self.budget = emitter, budget
+        self.kept_whole: set[Buffer | Number] = set()
+        self._attempts_left = 10 * _MOST_SLICES + 2 * products
 
-def _by_itself(lowering: Lowering, monomial: Monomial, axes: Sequence[Axis]) -> Term:
-    """To share a slice with a later term would be to keep every slice."""
-    lowering.attempts_left -= 1
-    if lowering.attempts_left < 0:
-        raise TooManySlices
-    outer, lowering.parts, lowering.sharing = (lowering.parts, lowering.sharing), {}, Sharing()
-    with lowering.emitter.unshared():
-        term = lower_monomial(lowering, monomial, axes)
-    lowering.parts, lowering.sharing = outer
-    return term
+    def fits(self, axes: Iterable[Axis]) -> bool:
+        return size_of(axes) * self.emitter.target.real_bytes <= self.budget
 
+    def summands(
+        self, monomial: Monomial, lower: Callable[[Monomial], Summand], most: int | None = None
+    ) -> Iterator[Summand]:
+        """Yields the slices of a monomial. The steps of a trial that was too large are left dead."""
+        (term, largest), most = self._attempt(monomial, lower), _MOST_SLICES if most is None else most
+        if largest <= self.budget or most < 2:
+            yield term
+            return
+        count = min(-(-largest // self.budget), most)
+        cuts = [self._cut(monomial, axis, count) for axis in term.region.axes.values() if axis.size > 1]
+        trials = [self._attempt(pieces[0], lower)[1] for pieces in cuts]
+        if not trials or min(trials) >= largest:
+            yield term
+            return
+        pieces = cuts[trials.index(min(trials))]
+        for piece in pieces:
+            yield from self.summands(piece, lower, most // len(pieces))
 
-def _cut(lowering: Lowering, monomial: Monomial, axis: Axis, count: int) -> list[Monomial]:
-    width, first, index = max(axis.size // count, 1), lowering.emitter.number(axis.first), axis.label
-    starts = range(first, first + axis.size, width)
-    ranges = [(start, min(start + width, first + axis.size) - 1) for start in starts]
-    bounds = [(condition(index - low, ">="), condition(-index + high, ">=")) for low, high in ranges]
-    return [monomial._replace(conditions=monomial.conditions + pair) for pair in bounds]
+    def _attempt(self, monomial: Monomial, lower: Callable[[Monomial], Summand]) -> tuple[Summand, int]:
+        """Plans a monomial, and measures the largest step between it and the tensors that are kept whole."""
+        self._attempts_left -= 1
+        if self._attempts_left < 0:
+            raise TooManySlices
+        term = lower(monomial)
+        largest, waiting, seen = 0, [term.value.source], set()
+        for source in waiting:
+            if source not in seen and source not in self.kept_whole:
+                seen.add(source)
+                for step in self.emitter.writers(source):
+                    if not step.is_setup:
+                        largest = max(largest, step.result.nbytes + step.scratch_bytes)
+                        waiting += step.inputs
+        return term, largest
 
-
-def _largest_step(lowering: Lowering, term: Term) -> int:
-    """In bytes, among those that lead to a term from the tensors that are kept whole."""
-    largest, waiting, seen = 0, names_in(term.value.code), set(lowering.kept_whole)
-    for name in waiting:
-        if name not in seen:
-            seen.add(name)
-            for step in lowering.emitter.steps_of(name):
-                if not step.is_setup:
-                    largest = max(largest, step.nbytes + step.scratch_bytes)
-                    waiting += step.inputs
-    return largest
+    def _cut(self, monomial: Monomial, axis: Axis, count: int) -> list[Monomial]:
+        width, first, index = max(axis.size // count, 1), self.emitter.target.number(axis.first), axis.label
+        starts = range(first, first + axis.size, width)
+        ranges = [(start, min(start + width, first + axis.size) - 1) for start in starts]
+        bounds = [(condition(index - low, ">="), condition(-index + high, ">=")) for low, high in ranges]
+        return [monomial._replace(conditions=monomial.conditions + pair) for pair in bounds]

@@ -12,10 +12,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from combdiff.blaserize.arrays import Axis, Buffer, Dtype, Value
 from combdiff.ir.indices import Condition, IndexExpr
+from combdiff.ir.operation import ArrayOperation, Elementwise, Kernels
 
 
 class Arithmetic(Enum):
@@ -44,9 +45,6 @@ class Arithmetic(Enum):
 class Step:
     """What all steps have. `overwrites` and `frees` are set by the last pass."""
 
-    # What a printed plan calls it.
-    kernel: ClassVar[str]
-
     results: tuple[Buffer, ...] = ()
     axes: tuple[Axis, ...] = ()
     flops: int = 0
@@ -57,6 +55,11 @@ class Step:
     # The operand whose memory becomes the result's.
     overwrites: Buffer | None = None
     frees: tuple[Buffer, ...] = ()
+
+    @property
+    def kernel(self) -> str:
+        """What a printed plan calls it."""
+        raise NotImplementedError
 
     @property
     def result(self) -> Buffer:
@@ -83,7 +86,7 @@ class Map(Step):
     """`operation(*operands)`, which is arithmetic or an elementwise row of the table of operations."""
 
     kernel = "elementwise"
-    operation: Any
+    operation: Arithmetic | Elementwise
     operands: tuple[Value, ...]
 
     @property
@@ -93,11 +96,16 @@ class Map(Step):
 
 @dataclass(eq=False)
 class Fold(Step):
-    """Combines `operand` along its axes that the result lacks: by ADD, by OR, or as a row that folds does."""
+    """Combines `operand` along its axes that the result lacks: by ADD or OR, or along its last axes by a row."""
 
-    kernel = "sum"
-    operation: Any
+    operation: Arithmetic | ArrayOperation
     operand: Value
+
+    @property
+    def kernel(self) -> str:
+        return {Arithmetic.ADD.name: "sum", Arithmetic.OR.name: "mask"}.get(
+            self.operation.name, self.operation.name
+        )
 
     @property
     def reads(self) -> Sequence[Value]:
@@ -111,6 +119,8 @@ class MatrixProduct(NamedTuple):
     rows: tuple[Axis, ...]
     inner: tuple[Axis, ...]
     columns: tuple[Axis, ...]
+    # The left operand is real and large, and must not be copied to meet a complex one.
+    is_mixed: bool = False
 
 
 class Method(Enum):
@@ -129,10 +139,10 @@ class Contraction(Step):
     method: Method | MatrixProduct
 
     @property
-    def kernel(self) -> str:  # type: ignore[override]
+    def kernel(self) -> str:
         if isinstance(self.method, Method):
             return self.method.value
-        lead, rows, _, columns = self.method
+        lead, rows, _, columns, _ = self.method
         return ("gemm" if rows and columns else "gemv") + " batch" * bool(lead)
 
     @property
@@ -199,10 +209,13 @@ class Gather(Step):
 
 @dataclass(eq=False)
 class Allocate(Step):
-    """A new contiguous array that holds `start`, or zeros. Only such an array is scattered into."""
+    """A new array that holds `start`, or zeros. Only such an array is scattered into."""
 
-    kernel = "allocate"
     start: Value | None = None
+
+    @property
+    def kernel(self) -> str:
+        return "allocate" if self.start is None else "copy"
 
     @property
     def reads(self) -> Sequence[Value]:
@@ -251,11 +264,11 @@ Argument: TypeAlias = Value | Grouped | Shape | Setting | Dtype
 
 @dataclass(eq=False)
 class LibraryCall(Step):
-    """`function(*arguments)`, for the name of a run-time kernel or the kernel of a row. It is never fused."""
+    """`function(*arguments)`, for the name of a run-time kernel."""
 
-    function: Any
+    function: str
     arguments: tuple[Argument, ...]
-    kernel: str = "call"  # type: ignore[misc]
+    kernel: str = "call"
     # The function returns groups of axes as one dimension, so its result is reshaped.
     is_grouped: bool = False
 
@@ -266,12 +279,34 @@ class LibraryCall(Step):
 
 
 @dataclass(eq=False)
-class CompiledLoop(Step):
-    """`function(*operands)`, which returns a tuple of new arrays, one for each result. Fusion makes these."""
+class RowCall(Step):
+    """Kernels of an array operation, mapped over `batch` axes. It has no row if several rows may share it.
 
-    kernel = "fused loop"
+    The result of each stage takes the place of the first operand in the next.
+    """
+
+    row: ArrayOperation | None
+    stages: tuple[Kernels, ...]
+    operands: tuple[Grouped, ...]
+    batch: int
+    # The lengths of the axes of each letter of the signature.
+    cores: tuple[tuple[str, tuple[IndexExpr, ...]], ...]
+    kernel: str = "call"
+    # The kernels return groups of axes as one dimension, so their results are reshaped.
+    is_grouped: bool = False
+
+    @property
+    def reads(self) -> Sequence[Value]:
+        return [operand.value for operand in self.operands]
+
+
+@dataclass(eq=False)
+class CompiledLoop(Step):
+    """`function(*operands)`, which returns a tuple of new arrays, one for each result."""
+
     function: Callable[..., tuple[Any, ...]]
     operands: tuple[Value, ...]
+    kernel: str = "fused loop"
 
     @property
     def reads(self) -> Sequence[Value]:
@@ -299,6 +334,10 @@ class LocalFunction(Step):
 
     kernel = "function"
     body: Procedure
+
+    def __post_init__(self) -> None:
+        # It keeps its surroundings alive, as a view keeps its base.
+        self.may_alias = True
 
     @property
     def reads(self) -> Sequence[Value]:

@@ -1,12 +1,9 @@
 """What a plan is made for: the sizes, the precision, the array library and the limits."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from combdiff.blaserize.arrays import Axis, Buffer, Dtype, size_of
-from combdiff.blaserize.steps import Procedure
 from combdiff.ir.indices import Domain, Extent, Index, IndexExpr
 
 
@@ -26,8 +23,6 @@ class Target:
     memory_limit: int | None = None
     # The code must be right for other sizes too.
     any_size: bool = False
-    # A pass that replaces steps by compiled loops. It is given each procedure, without its dead steps.
-    fusion: Callable[[Procedure, Target], Procedure] | None = None
 
     @property
     def is_numpy(self) -> bool:

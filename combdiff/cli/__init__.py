@@ -10,7 +10,7 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from combdiff.blaserize.module import NAMESPACES
+from combdiff.blaserize.source.module import NAMESPACES
 from combdiff.cli import commands
 from combdiff.errors import CombdiffError
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from combdiff.blaserize.module import module_source
+from combdiff.blaserize.source.module import module_source
 from combdiff.checking import report
 from combdiff.cli import cluster
 from combdiff.cli.data import arguments_in, check_output, replacing, save
@@ -52,7 +52,7 @@ def _stage(selection: Selection, name: str, stage: str) -> str:
 def _nominal_sizes(function: Function) -> dict[str, int]:
     return {
         domain.name: size
-        for domain, size in function._export("numpy", {}).target.sizes.items()
+        for domain, size in function._export("numpy", {}).schedule.target.sizes.items()
         if domain.length is None
     }
 

@@ -13,6 +13,8 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 Rule = Callable[..., Any]
 
 # In a signature: the axes, any number of them, that an application's `width` counts.
@@ -37,6 +39,12 @@ class Kernels:
 
     def template(self, library: str) -> str:
         return str(getattr(self, library) or self.numpy)
+
+    @cached_property
+    def is_ufunc(self) -> bool:
+        """NumPy's template is one call of a ufunc, which can write into one of its arguments."""
+        call = re.fullmatch(r"np\.(\w+)\([^()]*\)", self.numpy)
+        return call is not None and isinstance(getattr(np, call[1], None), np.ufunc)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +92,8 @@ class Elementwise(Operation):
     # Its value at rational arguments, or None where that is not rational.
     exact: Callable[..., Fraction | int | None] | None = None
     jumps: bool = False
+    # It is a part of a complex number, and its kernel may return a view of its argument.
+    is_view: bool = False
     # Its sign in the language, if it is written between its arguments.
     symbol: str = ""
     # A comparison is 0 or 1. This is the name of the row that holds where it fails.

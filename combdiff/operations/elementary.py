@@ -106,10 +106,10 @@ logaddexp = elementwise("logaddexp", lambda a, b: sigmoid(a - b), lambda a, b: s
 
 re = elementwise("re", lambda z: ONE / 2, conjugate_partial=lambda z: ONE / 2, kernels="np.real({0})",
                  latex=r"\operatorname{{Re}}\left({0}\right)", spellings=(), real_valued=True,
-                 expansion=lambda z: (z + z.conj()) / 2, **_ODD)
+                 expansion=lambda z: (z + z.conj()) / 2, is_view=True, **_ODD)
 im = elementwise("im", lambda z: -_I / 2, conjugate_partial=lambda z: _I / 2, kernels="np.imag({0})",
                  latex=r"\operatorname{{Im}}\left({0}\right)", spellings=(), real_valued=True,
-                 expansion=lambda z: _I * (z.conj() - z) / 2, conjugate_sign=-1, **_ODD)
+                 expansion=lambda z: _I * (z.conj() - z) / 2, conjugate_sign=-1, is_view=True, **_ODD)
 absolute = elementwise("abs", lambda z: sign(z).conj() / 2, conjugate_partial=lambda z: sign(z) / 2,
                        latex=r"\left|{0}\right|", spellings=(), parities=(1,), degree=1, exact=abs,
                        real_valued=True, nonnegative=True)

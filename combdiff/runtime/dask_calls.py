@@ -10,16 +10,17 @@ import dask
 import dask.array as da
 import numpy as np
 
-from combdiff.blaserize import kernels
 from combdiff.blaserize.libraries import dask_kernels
+from combdiff.blaserize.libraries.numpy_kernels import working_dtype
 from combdiff.errors import CombdiffError
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import leaves
 from combdiff.ir.indices import Domain
-from combdiff.runtime.portable import Portable, namespace_of
+from combdiff.runtime.library_runner import LibraryRunner, namespace_of
 from combdiff.runtime.probes import projection
 from combdiff.runtime.runner import Runner
+from combdiff.runtime.sizes import check_range, evaluated
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.runtime.symmetries import SymmetryCheck, tolerance
 from combdiff.simplify import simplify
@@ -27,19 +28,23 @@ from combdiff.simplify import simplify
 _CORNER_ELEMENTS = 1 << 16
 
 
-def call(function: Portable, values: Mapping[str, Any]) -> Any:
+def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     given, callables = function.arguments(values)
     sizes, arrays, guards = function.sizes(given), [], []
     numbers = [*given, *(x for x in function.bound.values() if isinstance(x, np.ndarray))]
-    real = kernels.working_dtype(*(np.empty((0,) * x.ndim, x.dtype) for x in numbers))
+    real = working_dtype(*(np.empty((0,) * x.ndim, x.dtype) for x in numbers))
     if any(isinstance(term, t.Root | t.Call) for term in node.postorder(function.outputs)):
         return function.result(_in_one_task(function, values, sizes, real))
     for variable, x in zip(function.variables, given):
-        if variable.type.values is not None:
-            # The shape of the graph depends on a table's entries, so they are read now.
-            x = np.asarray(x).astype(np.intp)
+        domain = variable.type.values
+        x = x if domain is None else x.astype(np.intp)
         if isinstance(x, np.ndarray):
             function.verify(variable, x, sizes, function.options.checks == "full")
+        elif domain is not None:
+            limits = evaluated(domain.first, sizes), evaluated(domain.last, sizes)
+            x = x.map_blocks(
+                partial(_in_range, variable.name, domain.name, *limits), meta=np.empty((0,) * x.ndim, np.intp)
+            )
         elif variable.symmetry and x.size and function.options.checks != "none":
             guards.append(
                 _guard(
@@ -51,7 +56,7 @@ def call(function: Portable, values: Mapping[str, Any]) -> Any:
     return function.result([y + sum(guards) for y in outputs] if guards else outputs)
 
 
-def _lazy(function: Portable, arrays: Sequence[Any], real: Any) -> list[Any]:
+def _lazy(function: LibraryRunner, arrays: Sequence[Any], real: Any) -> list[Any]:
     lazy = sorted((x for x in arrays if isinstance(x, da.Array)), key=lambda x: x.size)
     chunks = {length: division for x in lazy for length, division in zip(x.shape, x.chunks)}
     functions, complex_ = dask_kernels.ArrayFunctions(chunks), np.result_type(real, 1j)
@@ -60,13 +65,23 @@ def _lazy(function: Portable, arrays: Sequence[Any], real: Any) -> list[Any]:
         x if variable.type.values else functions.cast(x, complex_ if x.dtype.kind == "c" else real)
         for variable, x in zip(function.variables, arrays)
     ]
-    key = ("dask", real, *chunks.items(), *((x.shape, x.dtype) for x in arrays))
+    key = (
+        "dask",
+        real,
+        *chunks.items(),
+        *((x.shape, x.dtype) for x in arrays),
+    )
     with function.reporting(), warnings.catch_warnings():
         # An outer product has more blocks than its factors, as it should.
         warnings.filterwarnings("ignore", "Increasing number of chunks")
         return function.remembered(key, lambda: function.kernel("dask", namespace, arrays, real, complex_))(
             arrays, ()
         )
+
+
+def _in_range(name: str, domain: str, first: int, last: int, block: Any) -> Any:
+    check_range(name, block, domain, first, last)
+    return block
 
 
 def _guard(variable: t.Variable, array: Any, in_full: bool) -> Any:
@@ -101,9 +116,12 @@ def _compare(name: str, distance: Any, largest: Any) -> Any:
 
 
 def _in_one_task(
-    function: Portable, values: Mapping[str, Any], sizes: Mapping[Domain, int], real: Any
+    function: LibraryRunner, values: Mapping[str, Any], sizes: Mapping[Domain, int], real: Any
 ) -> list[Any]:
-    """An iteration or a Python callable cannot be cut into blocks, so one worker runs it on whole arrays."""
+    """Has one worker run the function on whole arrays, since an iteration or a callable cannot be cut up."""
+    for x in values.values():
+        if isinstance(x, da.Array) and x.npartitions > 1:
+            dask_kernels.require_room(function.definition.name, x.nbytes, is_allowed=True)
     state = packed(function.definition, function.bound, function.options)
     results = dask.delayed(partial(_run, state))(*(values[p.name] for p in function.free))
     return [

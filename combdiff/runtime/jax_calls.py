@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from combdiff.blaserize.libraries import jax_kernels
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain
-from combdiff.runtime.portable import Portable, namespace_of
+from combdiff.runtime.library_runner import LibraryRunner, namespace_of
 from combdiff.runtime.probes import asymmetries, projection
 from combdiff.runtime.sizes import evaluated
 from combdiff.runtime.symmetries import tolerance
@@ -27,12 +27,12 @@ _PRIMITIVE.multiple_results = True
 
 
 @dataclass(frozen=True)
-class _Call:
-    function: Portable
+class _JaxCall:
+    function: LibraryRunner
     callables: tuple[Any, ...]
     real: Any
     # If this is a pushforward: of what, and along which arguments.
-    source: tuple[Portable, tuple[int, ...]] | None = None
+    source: tuple[LibraryRunner, tuple[int, ...]] | None = None
 
     def __call__(self, *arrays: Any) -> Any:
         variables = self.function.variables
@@ -42,14 +42,14 @@ class _Call:
     def __repr__(self) -> str:
         return self.function.definition.name
 
-    def of(self, function: Portable) -> _Call:
-        return _Call(function, self.callables, self.real)
+    def of(self, function: LibraryRunner) -> _JaxCall:
+        return _JaxCall(function, self.callables, self.real)
 
     def dtype(self, is_complex: bool) -> Any:
         return np.promote_types(self.real, np.complex64) if is_complex else self.real
 
 
-def _kernel(*arrays: Any, call: _Call) -> list[Any]:
+def _kernel(*arrays: Any, call: _JaxCall) -> list[Any]:
     function = call.function
     with function.reporting():
         # What depends on bound arguments alone is computed now, and must not belong to a trace.
@@ -64,12 +64,12 @@ def _kernel(*arrays: Any, call: _Call) -> list[Any]:
         ]
 
 
-def _evaluated(*arrays: Any, call: _Call) -> Any:
+def _evaluated(*arrays: Any, call: _JaxCall) -> Any:
     jitted = call.function.remembered(("jit", call), lambda: jax.jit(partial(_kernel, call=call)))
     return jitted(*arrays)
 
 
-def _shapes(*arrays: Any, call: _Call) -> list[Any]:
+def _shapes(*arrays: Any, call: _JaxCall) -> list[Any]:
     sizes = call.function.sizes(arrays)
     return [
         jax.core.ShapedArray(tuple(sizes[domain] for domain in y.domains), call.dtype(y.is_complex))
@@ -81,7 +81,7 @@ def _like(value: Any, dtype: Any) -> Any:
     return (value if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.real(value)).astype(dtype)
 
 
-def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
+def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, call: _JaxCall) -> tuple[Any, Any]:
     function, variables = call.function, call.function.variables
     moving = tuple(
         n for n, v in enumerate(tangents) if type(v) is not ad.Zero and variables[n].type.values is None
@@ -96,7 +96,7 @@ def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tupl
     if not moving:
         return outputs, [jnp.zeros_like(y) for y in outputs]
     directions = [
-        _Call(projection(variables[n].type), (), call.real)(tangents[n])[0]
+        _JaxCall(projection(variables[n].type), (), call.real)(tangents[n])[0]
         if variables[n].symmetry
         else tangents[n]
         for n in moving
@@ -107,7 +107,7 @@ def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tupl
     return outputs, [_like(v, y.dtype) for v, y in zip(pushforward(*arrays, *directions), outputs)]
 
 
-def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _Call) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _JaxCall) -> list[Any]:
     """JAX pairs complex numbers without conjugation, so its cotangents are the conjugates of ours."""
     linear = [n for n, x in enumerate(arrays) if ad.is_undefined_primal(x)]
     known = [jnp.zeros(x.aval.shape, x.aval.dtype) if n in linear else x for n, x in enumerate(arrays)]
@@ -125,7 +125,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _Call) -> list[Any
     ]
 
 
-def _batch(arrays: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> tuple[Any, Any]:
+def _batch(arrays: Sequence[Any], axes: Sequence[int | None], *, call: _JaxCall) -> tuple[Any, Any]:
     mapped = {n: axis for n, axis in enumerate(axes) if axis is not None}
     stacks = [jnp.moveaxis(x, mapped[n], 0) if n in mapped else x for n, x in enumerate(arrays)]
     outputs = call.of(call.function.batched(mapped))(*stacks)
@@ -141,9 +141,9 @@ ad.primitive_transposes[_PRIMITIVE] = _transpose
 batching.primitive_batchers[_PRIMITIVE] = _batch
 
 
-def call(function: Portable, values: Mapping[str, Any]) -> Any:
+def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     given, callables = function.arguments(values)
-    own = _Call(function, callables, jax_kernels.working_dtype(*given))
+    own = _JaxCall(function, callables, jax_kernels.working_dtype(*given))
     sizes, arrays, verdicts = function.sizes(given), [], []
     for variable, x in zip(function.variables, given):
         is_coarse = jnp.issubdtype(x.dtype, jnp.inexact) and jnp.finfo(x.dtype).bits < 64
@@ -166,7 +166,7 @@ def call(function: Portable, values: Mapping[str, Any]) -> Any:
 
 
 def _verdicts(
-    function: Portable, variable: t.Variable, x: Any, sizes: Mapping[Domain, int], precision: Any
+    function: LibraryRunner, variable: t.Variable, x: Any, sizes: Mapping[Domain, int], precision: Any
 ) -> list[Any]:
     """Whether a traced argument is as declared. For any other the answer is known now, and no is an error."""
     values, checks = variable.type.values, function.options.checks

@@ -10,16 +10,16 @@ from combdiff.calculus.operators import projected
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
 from combdiff.runtime.coordinates import image
-from combdiff.runtime.portable import Portable
+from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Options
 from combdiff.runtime.symmetries import SAMPLE
 
 
 @lru_cache(maxsize=256)
-def projection(declared: t.TensorType) -> Portable:
+def projection(declared: t.TensorType) -> LibraryRunner:
     """The function that takes any tensor to the nearest one of this type."""
     plain = t.Variable("x", t.TensorType(declared.domains, declared.is_complex))
-    return Portable(Definition("projection", (plain,), projected(plain, declared)), {}, Options())
+    return LibraryRunner(Definition("projection", (plain,), projected(plain, declared)), {}, Options())
 
 
 @lru_cache(maxsize=256)

@@ -7,9 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from combdiff.blaserize import kernels
-from combdiff.blaserize.emitter import Target
-from combdiff.blaserize.source import compiled
+from combdiff.blaserize.libraries.numpy_kernels import working_dtype
+from combdiff.blaserize.libraries.numpy_scope import KERNEL_FAILURES, numpy_scope, translated
+from combdiff.blaserize.planning import scheduled
+from combdiff.blaserize.source.executable import executable
+from combdiff.blaserize.target import Target
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter
@@ -19,12 +21,13 @@ from combdiff.runtime.symmetries import SymmetryCheck, tolerance
 
 Checks = Literal["sample", "full", "none"]
 
-KERNEL_FAILURES = (np.linalg.LinAlgError, MemoryError, ArithmeticError)
 _MOST_KERNELS = 64
 
 
 @dataclass(frozen=True)
 class Options:
+    """The settings of a function, which its derivatives inherit."""
+
     checks: Checks = "sample"
     memory_limit: int | None = None
     # Sizes that no argument tells, by domain name.
@@ -65,18 +68,8 @@ def as_callables(parameter: t.Unknown, value: Any) -> Any:
     return parts
 
 
-def translated(error: Exception, name: str) -> Exception:
-    """Kernels raise Python's own exceptions, since their copies run without combdiff."""
-    if isinstance(error, np.linalg.LinAlgError):
-        return CombdiffError(f"`{name}` needs the inverse of a matrix that is singular at these arguments")
-    if isinstance(error, MemoryError):
-        hint = "`plan` shows what it needs, and `options(memory_limit=...)` slices it"
-        return CombdiffError(f"`{name}` ran out of memory ({error}); {hint}")
-    return CombdiffError(f"in `{name}`: {error}") if type(error) is ArithmeticError else error
-
-
 class Runner:
-    """`definition` is in normal form, and `bound` holds the arguments that are fixed."""
+    """Calls a definition in normal form on NumPy arrays. `bound` holds the arguments that are fixed."""
 
     def __init__(self, definition: Definition, bound: Mapping[str, Any], options: Options) -> None:
         self.definition, self.bound, self.options = definition, bound, options
@@ -115,12 +108,11 @@ class Runner:
         values = {**self.bound, **{p.name: _converted(p, value) for p, value in zip(self.free, arguments)}}
         tensors = {p: values[p.name] for p in self.definition.parameters if isinstance(p, t.Variable)}
         sizes = self.sizes.resolve({p.name: x.shape for p, x in tensors.items()}, self.options.sizes)
-        real = kernels.working_dtype(*(x for p, x in tensors.items() if p.type.values is None))
+        real = working_dtype(*(x for p, x in tensors.items() if p.type.values is None))
         preparers = {p.name: self._preparer(p, x, real, sizes) for p, x in tensors.items()}
         bound = {name: (preparers.get(name) or _same)(value) for name, value in self.bound.items()}
-        kernel = compiled(
-            self.definition, self.target(values, sizes, real.itemsize), bound, real, np.result_type(real, 1j)
-        )
+        schedule = scheduled(self.definition, self.target(values, sizes, real.itemsize))
+        kernel = executable(schedule, bound, numpy_scope(real))
         if self.options.checks == "full" and self.definition.assumptions:
             sides = replace(self.definition, result=self.definition.assumptions, assumptions=(), labels=())
             kernel = partial(
@@ -175,7 +167,7 @@ class Runner:
 
 
 def _storage_order(array: Any) -> tuple[int, ...]:
-    """Empty unless the array is a transpose of a contiguous one."""
+    """Returns the axes in memory order if the array is a transpose of a contiguous one, and otherwise none."""
     order = tuple(sorted(range(array.ndim), key=lambda axis: -array.strides[axis]))
     return order if not array.flags.c_contiguous and array.transpose(order).flags.c_contiguous else ()
 

@@ -109,9 +109,12 @@ def evaluated(value: IndexExpr, sizes: Mapping[Domain, int]) -> int:
 
 
 def check_table(name: str, table: np.ndarray, domain: Domain, sizes: Mapping[Domain, int]) -> None:
-    first, last = evaluated(domain.first, sizes), evaluated(domain.last, sizes)
+    check_range(name, table, domain.name, evaluated(domain.first, sizes), evaluated(domain.last, sizes))
+
+
+def check_range(name: str, table: np.ndarray, domain: str, first: int, last: int) -> None:
     if table.size and (table.min() < first or table.max() > last):
         stray = table.min() if table.min() < first else table.max()
         raise CombdiffError(
-            f"the table `{name}` has the entry {stray}, but {domain.name} runs from {first} to {last}"
+            f"the table `{name}` has the entry {stray}, but {domain} runs from {first} to {last}"
         )

@@ -15,7 +15,7 @@ from combdiff.blaserize.libraries import torch_kernels
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.definition import leaves
-from combdiff.runtime.portable import Portable, namespace_of
+from combdiff.runtime.library_runner import LibraryRunner, namespace_of
 from combdiff.runtime.probes import asymmetries, projection
 from combdiff.runtime.symmetries import tolerance
 
@@ -35,8 +35,8 @@ _NAMESPACE = namespace_of(torch_kernels, SimpleNamespace(**vars(torch) | {"asarr
 
 
 @dataclass(frozen=True)
-class _Call:
-    function: Portable
+class _TorchCall:
+    function: LibraryRunner
     callables: tuple[Any, ...]
     real: Any
     device: Any
@@ -53,9 +53,9 @@ class _Call:
         tracked = self.tracked | {
             n for n, x in enumerate(tensors) if x.requires_grad and variables[n].symmetry
         }
-        return _Node.apply(replace(self, tracked=tracked), *tensors)  # type: ignore[no-untyped-call,unused-ignore]
+        return _AutogradNode.apply(replace(self, tracked=tracked), *tensors)  # type: ignore[no-untyped-call,unused-ignore]
 
-    def derivative(self, operator: str, positions: Sequence[int]) -> _Call:
+    def derivative(self, operator: str, positions: Sequence[int]) -> _TorchCall:
         return replace(self, function=self.function.derivative(operator, positions), precisions=())
 
     def run(self, tensors: Sequence[Any]) -> list[Any]:
@@ -68,9 +68,9 @@ class _Call:
             )
             self._verify(tensors)
             for n in self.tracked:
-                (tensors[n],) = _Call(projection(function.variables[n].type), (), self.real, self.device).run(
-                    [tensors[n]]
-                )
+                (tensors[n],) = _TorchCall(
+                    projection(function.variables[n].type), (), self.real, self.device
+                ).run([tensors[n]])
             return kernel(tensors, self.callables)
 
     def _verify(self, tensors: Sequence[Any]) -> None:
@@ -97,9 +97,9 @@ def _like(value: Any, dtype: Any) -> Any:
     return (value.real if value.is_complex() and not dtype.is_complex else value).to(dtype)
 
 
-class _Node(torch.autograd.Function):  # type: ignore[misc,unused-ignore]
+class _AutogradNode(torch.autograd.Function):  # type: ignore[misc,unused-ignore]
     @staticmethod
-    def forward(call: _Call, *tensors: Any) -> tuple[Any, ...]:
+    def forward(call: _TorchCall, *tensors: Any) -> tuple[Any, ...]:
         # A scalar may be an argument itself, and autograd would not let a view be changed in place.
         return tuple(
             (y.resolve_conj().resolve_neg() if y.ndim else y.clone()).detach() for y in call.run(tensors)
@@ -133,14 +133,14 @@ class _Node(torch.autograd.Function):  # type: ignore[misc,unused-ignore]
         return tuple(map(_like, slopes, ctx.dtypes))
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], call: _Call, *tensors: Any) -> tuple[Any, ...]:
+    def vmap(info: Any, axes: tuple[Any, ...], call: _TorchCall, *tensors: Any) -> tuple[Any, ...]:
         mapped = {n: axis for n, axis in enumerate(axes[1:]) if axis is not None}
         stacks = [x.movedim(mapped[n], 0) if n in mapped else x for n, x in enumerate(tensors)]
         outputs = replace(call, function=call.function.batched(mapped))(*stacks)
         return outputs, (0,) * len(outputs)
 
 
-def call(function: Portable, values: Mapping[str, Any]) -> Any:
+def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     arrays, callables = function.arguments(values)
     own = {variable.name: x for variable, x in zip(function.variables, arrays) if torch.is_tensor(x)}
     real, device = torch_kernels.working_dtype(*own.values()), _common_device(own)
@@ -160,7 +160,7 @@ def call(function: Portable, values: Mapping[str, Any]) -> Any:
         function = function.unassumed
     unknowns = [p.name for p in function.free if isinstance(p, t.Unknown)]
     guarded = tuple(tuple(_closed(name, part) for part in parts) for name, parts in zip(unknowns, callables))
-    outputs = _Call(function, guarded, real, device, tuple(precisions))(*tensors)
+    outputs = _TorchCall(function, guarded, real, device, tuple(precisions))(*tensors)
     halves = {x.dtype for x in own.values() if x.ndim and (x.is_floating_point() or x.is_complex())}
     if len(halves) == 1 and (half := halves.pop()) in (torch.float16, torch.bfloat16):
         outputs = [y if y.is_complex() else y.to(half) for y in outputs]

@@ -1,1 +1,1 @@
-"""The kernels that portable code calls, for each array library but NumPy. Importing one imports its library."""
+"""The kernels that printed code calls, for each array library. Importing one imports its library."""

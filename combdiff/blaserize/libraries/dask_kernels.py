@@ -1,85 +1,100 @@
-"""Run-time kernels for Dask. Numbers are lazy, and positions and masks are NumPy arrays.
+"""Run-time kernels for Dask. Numbers are lazy; positions and masks are lazy only if they come from lazy data.
 
-NumPy hands its own functions over to Dask. What runs in a task is sent to the workers by name.
+What a task computes is printed for NumPy, and is sent to the workers as text.
 """
 
+import itertools
+import warnings
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from math import prod
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+from dask.utils import format_bytes, parse_bytes
 
-from combdiff.blaserize import kernels
-from combdiff.errors import CombdiffError
+from combdiff.blaserize.libraries.numpy_scope import KERNEL_FAILURES, numpy_scope, translated
+from combdiff.errors import CombdiffError, CombdiffWarning
 
 at = np.s_
 
-_MOST_BLOCK_BYTES = 1 << 27
+
+def most_block_bytes() -> int:
+    return int(parse_bytes(dask.config.get("array.chunk-size")))
 
 
 class ArrayFunctions:
     """Stands for `np`. `chunks` has the division that the arguments make of an axis of each length."""
 
+    arange = staticmethod(np.arange)
+    asarray = staticmethod(np.asarray)
+
     def __init__(self, chunks: Mapping[int, tuple[int, ...]]) -> None:
         self._chunks = chunks
 
-    def __getattr__(self, name: str) -> Any:
-        function = getattr(np, name)
-        return (
-            partial(_elementwise, function)
-            if isinstance(function, np.ufunc) or function is np.where
-            else function
-        )
-
     def _chunks_for(self, shape: Any, dtype: Any) -> Any:
         known = [self._chunks.get(length, (length,)) for length in shape]
-        fits = prod(map(max, known)) * np.dtype(dtype).itemsize <= _MOST_BLOCK_BYTES
+        fits = prod(map(max, known)) * np.dtype(dtype).itemsize <= most_block_bytes()
         return tuple(known) if fits else "auto"
 
     def cast(self, value: Any, dtype: Any) -> Any:
-        if isinstance(value, da.Array):
+        if _is_lazy(value):
             return value.astype(dtype)
         # A copy, since the result is computed later.
         array = np.array(value, dtype)
-        return (
-            da.from_array(array, self._chunks_for(array.shape, dtype), name=False)
-            if array.ndim
-            else array[()]
-        )
+        return _lazy(array, self._chunks_for(array.shape, dtype)) if array.ndim else array[()]
 
     def zeros(self, shape: Any, dtype: Any) -> Any:
         return da.zeros(shape, dtype=dtype, chunks=self._chunks_for(shape, dtype))
 
     def broadcast_to(self, value: Any, shape: Any) -> Any:
-        return self.zeros(shape, value.dtype) + value
+        if not _is_lazy(value) and value.dtype.kind in "bi":
+            return np.broadcast_to(value, shape)
+        return by_blocks("x0 + x1", np.float64, value.dtype, self.zeros(shape, value.dtype), value)
 
     @staticmethod
     def einsum(subscripts: str, *operands: Any) -> Any:
         if not any(map(_is_lazy, operands)):
             return np.einsum(subscripts, *operands)
-        return _contracted(subscripts, [da.asarray(x) for x in operands])
+        return _contracted(subscripts, [_lazy(x) for x in operands])
 
 
 def _is_lazy(value: Any) -> bool:
     return isinstance(value, da.Array)
 
 
-def _quietly(function: Any, *args: Any) -> Any:
+def _lazy(value: Any, chunks: Any = -1) -> Any:
+    """Wraps an array under a name of its own. Dask's own names take an array and its transpose for the same."""
+    return value if _is_lazy(value) else da.from_array(np.asarray(value), chunks, name=False)
+
+
+@lru_cache(maxsize=1024)
+def _function(code: str, real: Any, count: int) -> Any:
+    return eval(f"lambda {', '.join(f'x{n}' for n in range(count))}: {code}", numpy_scope(real))
+
+
+def _evaluated(name: str, code: str, real: Any, *blocks: Any) -> Any:
+    # The caller's error state does not reach a task, and what a guard leaves out must not warn.
     with np.errstate(all="ignore"):
-        return function(*args)
+        try:
+            return _function(code, real, len(blocks))(*blocks)
+        except KERNEL_FAILURES as error:
+            raise translated(error, name) from None
 
 
-def _aligned(operands: Sequence[Any], labels: Sequence[Sequence[Any]], output: Collection[Any]) -> list[Any]:
-    """The largest operand keeps its blocks and the others follow, unless the result's blocks would be too large."""
+def _aligned(
+    operands: Sequence[Any], labels: Sequence[Sequence[Any]], output: Collection[Any], weight: int = 1
+) -> list[Any]:
+    """Cuts operands like the largest, or finer if `weight` elements for each of the result's would be too many."""
     chunks: dict[Any, Any] = dict.fromkeys(output, (1,))
     for own, x in sorted(zip(labels, operands), key=lambda pair: pair[1].size):
         chunks |= {label: division for label, division in zip(own, x.chunks) if division != (1,)}
     limit = max(
-        _MOST_BLOCK_BYTES // max(x.itemsize for x in operands), *(prod(x.chunksize) for x in operands)
+        most_block_bytes() // max(x.itemsize for x in operands), *(prod(x.chunksize) for x in operands)
     )
-    while prod(max(chunks[label]) for label in output) > limit:
+    while prod(max(chunks[label]) for label in output) > max(limit // weight, 1):
         widest = max(output, key=lambda label: max(chunks[label]))
         chunks[widest] = tuple(half for n in chunks[widest] for half in (n // 2, n - n // 2) if half)
     return [
@@ -88,33 +103,86 @@ def _aligned(operands: Sequence[Any], labels: Sequence[Sequence[Any]], output: C
     ]
 
 
-def _elementwise(function: Any, *args: Any) -> Any:
-    if not any(map(_is_lazy, args)):
-        return _quietly(function, *args)
-    arrays = {n: da.asarray(x) for n, x in enumerate(args) if np.ndim(x)}
-    if arrays:
-        labels = [range(-x.ndim, 0) for x in arrays.values()]
-        arrays = dict(zip(arrays, _aligned(list(arrays.values()), labels, max(labels, key=len))))
-    # The caller's error state does not reach a task, and what a guard leaves out must not warn.
-    return da.core.elemwise(partial(_quietly, function), *(arrays.get(n, x) for n, x in enumerate(args)))
+def _blockwise(
+    function: Any, output: Sequence[Any], dtype: Any, operands: Any, labels: Any, **options: Any
+) -> Any:
+    pairs = [part for pair in zip(operands, map(tuple, labels)) for part in pair]
+    return da.blockwise(function, tuple(output), *pairs, meta=np.empty((0,) * len(output), dtype), **options)
+
+
+def by_blocks(code: str, real: Any, dtype: Any, *operands: Any) -> Any:
+    """Evaluates elementwise code in x0, x1, ... on each block of operands that broadcast."""
+    function = partial(_evaluated, "an elementwise function", code, real)
+    if not any(map(_is_lazy, operands)):
+        return function(*operands)
+    labels = [range(-np.ndim(x), 0) for x in operands]
+    output = max(labels, key=len)
+    return _blockwise(function, output, dtype, _aligned([_lazy(x) for x in operands], labels, output), labels)
+
+
+def require_room(name: str, nbytes: int, is_allowed: bool) -> None:
+    """Refuses, or if it `is_allowed` warns, that one task would join chunks into more than a block may hold."""
+    if nbytes <= most_block_bytes():
+        return
+    message = (
+        f"on Dask `{name}` needs {format_bytes(nbytes)} in one task, and a block may have "
+        f"{format_bytes(most_block_bytes())}; join the chunks that it spans with `rechunk`, "
+        "or raise Dask's `array.chunk-size`"
+    )
+    if not is_allowed:
+        raise CombdiffError(message)
+    warnings.warn(message, CombdiffWarning, stacklevel=2)
+
+
+def by_slices(name: str, is_allowed: bool, code: str, real: Any, results: Any, *arguments: Any) -> list[Any]:
+    """Evaluates code in x0, x1, ... on blocks that hold whole slices.
+
+    Each argument is an array and the number of its first axes over which the code is mapped. Each of the
+    `results` is a dtype and the shape of a slice.
+    """
+    arrays, counts = [_lazy(x) for x, _ in arguments], [count for _, count in arguments]
+    output = range(max(counts))
+    for x, count in zip(arrays, counts):
+        if prod(x.numblocks[count:]) > 1:
+            require_room(name, prod(x.shape[count:]) * x.itemsize, is_allowed)
+    unique = itertools.count(-1, -1)
+    labels = [[*range(count), *(next(unique) for _ in x.shape[count:])] for x, count in zip(arrays, counts)]
+    weight = max(prod(x.shape[len(output) :]) for x, count in zip(arrays, counts) if count == len(output))
+    cut = _aligned(arrays, labels, output, max(weight, 1))
+    joined = [x.rechunk(dict.fromkeys(range(count, x.ndim), -1)) for x, count in zip(cut, counts)]
+    function = partial(
+        _in_shape, partial(_evaluated, name, code, real), counts.index(len(output)), len(output), results
+    )
+    together = _blockwise(function, output, object, joined, labels, concatenate=True)
+    parts = []
+    for n, (dtype, shape) in enumerate(results):
+        new = dict(enumerate(shape, len(output)))
+        parts.append(
+            _blockwise(partial(_part, n), [*output, *new], dtype, [together], [output], new_axes=new)
+        )
+    return parts
+
+
+def _in_shape(function: Any, widest: int, count: int, results: Any, *blocks: Any) -> list[Any]:
+    values, batch = function(*blocks), blocks[widest].shape[:count]
+    values = values if len(results) > 1 else [values]
+    return [np.asarray(value, dtype).reshape(batch + shape) for value, (dtype, shape) in zip(values, results)]
+
+
+def _part(n: int, values: Any) -> Any:
+    return values[n]
 
 
 def _contracted(subscripts: str, operands: list[Any]) -> Any:
-    """Each task contracts one block of each operand, where it lies. The partial sums are then added in a tree."""
+    """Contracts one block of each operand in each task, where it lies, and adds the partial sums in a tree."""
     inputs, output = subscripts.split("->")
     letters = inputs.split(",")
     if len(operands) == 1 and sorted(inputs) == sorted(output):
         return operands[0].transpose([inputs.index(letter) for letter in output])
     summed = "".join(dict.fromkeys(letter for letter in "".join(letters) if letter not in output))
     dtype = np.result_type(*(x.dtype for x in operands))
-    pairs = [part for pair in zip(_aligned(operands, letters, output), letters) for part in pair]
-    parts = da.blockwise(
-        partial(_contract_blocks, subscripts, len(summed)),
-        output + summed,
-        *pairs,
-        adjust_chunks=dict.fromkeys(summed, 1),
-        meta=np.empty((0,) * len(output + summed), dtype),
-    )
+    function, cut = partial(_contract_blocks, subscripts, len(summed)), _aligned(operands, letters, output)
+    parts = _blockwise(function, output + summed, dtype, cut, letters, adjust_chunks=dict.fromkeys(summed, 1))
     return parts.sum(tuple(range(len(output), parts.ndim))) if summed else parts
 
 
@@ -138,10 +206,13 @@ def add_at(total: Any, places: Any, values: Any) -> Any:
 
 
 def gather(array: Any, axis: int, places: tuple[Any, ...]) -> Any:
-    """array[:, ..., places], with `axis` whole axes first."""
-    if not isinstance(array, da.Array) or (len(places) == 1 and np.ndim(places[0]) <= 1):
+    """Returns array[:, ..., places], with `axis` whole axes first."""
+    if any(map(_is_lazy, places)):
+        return _gathered_lazily(_lazy(array), axis, places)
+    if not _is_lazy(array) or (len(places) == 1 and np.ndim(places[0]) <= 1):
         return array[(slice(None),) * axis + places]
-    spread = np.broadcast_arrays(*places)
+    # Dask names a gather after the memory of its subscripts, which is the same for different broadcast views.
+    spread = [np.array(place, order="C") for place in np.broadcast_arrays(*places)]
     if not spread[0].ndim:
         return array[tuple(map(int, spread))]
     if not spread[0].size:
@@ -149,76 +220,59 @@ def gather(array: Any, axis: int, places: tuple[Any, ...]) -> Any:
     return array.vindex[tuple(spread)]
 
 
+def _spread(places: Sequence[Any]) -> list[Any]:
+    """Broadcasts positions against each other, in common blocks."""
+    labels = [range(-np.ndim(place), 0) for place in places]
+    return list(
+        da.broadcast_arrays(*_aligned([_lazy(place) for place in places], labels, max(labels, key=len)))
+    )
+
+
+def _ranges(array: Any, axes: Sequence[int]) -> list[Any]:
+    return [da.arange(array.shape[axis], chunks=(array.chunks[axis],)) for axis in axes]
+
+
+def _local(places_and_ranges: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """Returns which positions lie in a block, and where they lie in it."""
+    count = len(places_and_ranges) // 2
+    pairs = list(zip(places_and_ranges[:count], places_and_ranges[count:]))
+    inside = np.all([(own[0] <= place) & (place <= own[-1]) for place, own in pairs], 0)
+    return inside, [np.clip(place - own[0], 0, len(own) - 1) for place, own in pairs]
+
+
+def _gathered_lazily(array: Any, axis: int, places: Sequence[Any]) -> Any:
+    """Gathers at positions that are not known yet. Each block of the array gives what it has of each of theirs."""
+    spread, axes = _spread(places), range(array.ndim)
+    read, points = axes[axis : axis + len(places)], range(array.ndim, array.ndim + spread[0].ndim)
+    labels = [axes, *[points] * len(places), *([n] for n in read)]
+    output = [*read, *axes[:axis], *points, *axes[read.stop :]]
+    operands, function = [array, *spread, *_ranges(array, read)], partial(_gather_block, axis)
+    parts = _blockwise(function, output, array.dtype, operands, labels, adjust_chunks=dict.fromkeys(read, 1))
+    return parts.sum(tuple(range(len(read))), dtype=array.dtype)
+
+
+def _gather_block(axis: int, block: Any, *places_and_ranges: Any) -> Any:
+    inside, places = _local(places_and_ranges)
+    inside = np.reshape(inside, inside.shape + (1,) * (block.ndim - axis - len(places)))
+    return np.where(inside, block[(slice(None),) * axis + tuple(places)], False)[(None,) * len(places)]
+
+
 def scatter_add(total: Any, places: tuple[Any, ...], values: Any) -> Any:
-    """total[places] += values, where places may repeat. Each block of the total takes its share of each of theirs."""
-    spread, lead = np.broadcast_arrays(*places), len(places)
-    count = spread[0].ndim
-    values = da.broadcast_to(da.asarray(values), spread[0].shape + total.shape[lead:])
+    """Returns the total with values added at places that may repeat. Every block takes its share."""
+    spread, axes = _spread(places), range(total.ndim)
+    points = range(total.ndim, total.ndim + spread[0].ndim)
+    values = da.broadcast_to(_lazy(values), spread[0].shape + total.shape[len(places) :])
     if not values.size:
         return total
-    axes, sources = tuple(range(total.ndim)), tuple(range(total.ndim, total.ndim + count))
-    operands = [values, sources + axes[lead:]]
-    for axis, place in enumerate(spread):
-        operands += [da.from_array(place, values.chunks[:count], name=False), sources]
-        operands += [da.arange(total.shape[axis], chunks=(total.chunks[axis],)), (axis,)]
-    meta = np.empty((0,) * (total.ndim + count), total.dtype)
-    parts = da.blockwise(
-        _scatter_block, sources + axes, *operands, adjust_chunks=dict.fromkeys(sources, 1), meta=meta
-    )
-    return total + parts.sum(tuple(range(count)))
+    labels = [[*points, *axes[len(places) :]], *[points] * len(places), *([n] for n in axes[: len(places)])]
+    operands, options = [values, *spread, *_ranges(total, axes[: len(places)])], dict.fromkeys(points, 1)
+    parts = _blockwise(_scatter_block, [*points, *axes], total.dtype, operands, labels, adjust_chunks=options)
+    return total + parts.sum(tuple(range(len(points))))
 
 
 def _scatter_block(values: Any, *places_and_ranges: Any) -> Any:
-    places, ranges = places_and_ranges[::2], places_and_ranges[1::2]
-    count = np.ndim(places[0])
-    inside = np.all([(own[0] <= place) & (place <= own[-1]) for place, own in zip(places, ranges)], 0)
-    block = np.zeros((*map(len, ranges), *values.shape[count:]), values.dtype)
-    np.add.at(block, tuple(place[inside] - own[0] for place, own in zip(places, ranges)), values[inside])
-    return block[(None,) * count]
-
-
-class Factorised:
-    """A stack of matrices, each of which is factorised whole by one task."""
-
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-
-    def solve(self, right: Any, transposed: bool = False) -> Any:
-        return self._mapped("solve", "(i,j),(j,k)->(i,k)", right, transposed=transposed)
-
-    def inverse(self) -> Any:
-        return self._mapped("inverse", "(i,j)->(i,j)")
-
-    def det(self) -> Any:
-        return self._mapped("det", "(i,j)->()")
-
-    def logdet(self) -> Any:
-        return self._mapped("logdet", "(i,j)->()")
-
-    def _mapped(self, method: str, signature: str, *others: Any, **options: Any) -> Any:
-        arrays = [da.asarray(x) for x in (self.matrix, *others)]
-        batch = arrays[0].chunks[:-2]
-        return da.apply_gufunc(
-            partial(_factorise_block, method, **options),
-            signature,
-            *(x.rechunk((*batch, -1, -1)) for x in arrays),
-            output_dtypes=np.result_type(*(x.dtype for x in arrays)),
-        )
-
-
-def _factorise_block(method: str, matrix: Any, *others: Any, **options: Any) -> Any:
-    try:
-        return np.asarray(getattr(kernels.Factorised(matrix), method)(*others, **options))
-    except np.linalg.LinAlgError:
-        raise CombdiffError("a matrix whose inverse is needed is singular at these arguments") from None
-
-
-def on_host(kernel: Any) -> Any:
-    """Runs an elementwise NumPy kernel on each block."""
-
-    def hosted(*args: Any) -> Any:
-        if not any(map(_is_lazy, args)):
-            return kernel(*args)
-        return da.core.elemwise(kernel, *args, dtype=np.result_type(*(x.dtype for x in args)))
-
-    return hosted
+    inside, places = _local(places_and_ranges)
+    ranges, values = places_and_ranges[len(places) :], np.asarray(values)
+    block = np.zeros((*map(len, ranges), *values.shape[inside.ndim :]), values.dtype)
+    np.add.at(block, tuple(np.asarray(place)[inside] for place in places), values[inside])
+    return block[(None,) * inside.ndim]

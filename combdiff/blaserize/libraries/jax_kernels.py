@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from combdiff.blaserize.libraries.callbacks import given_callable
+from combdiff.blaserize.libraries.root_search import search_root
 
 at = np.s_
 
@@ -40,7 +41,7 @@ def add_at(total: Any, places: Any, values: Any) -> Any:
 scatter_add = add_at
 
 
-class Factorised:
+class JaxLU:
     """A stack of matrices, for its solves, inverse and determinant. XLA shares the factorisation."""
 
     def __init__(self, matrix: Any) -> None:
@@ -64,37 +65,14 @@ class Factorised:
         return logarithm + 1j * jnp.angle(phase) if jnp.iscomplexobj(self.matrix) else logarithm
 
 
-def newton(residual: Any, step: Any, start: Any) -> Any:
-    """Newton's method, with steps halved until the residual falls. It gives NaN rather than a non-root."""
-    tolerance = jnp.finfo(start.dtype).eps ** 0.5
+Factorised = JaxLU
 
-    def error_at(y: Any) -> Any:
-        return jnp.linalg.norm(jnp.ravel(residual(y)))
 
-    def advance(state: Any) -> Any:
-        y, error, largest, count, _, _ = state
-        change = step(y)
-        length = jax.lax.while_loop(
-            lambda length: ~(error_at(y - length * change) < error) & (length > 2.0**-40),
-            lambda length: length / 2,
-            jnp.ones((), start.dtype),
-        )
-        trial, largest = y - length * change, jnp.maximum(largest, jnp.max(jnp.abs(y)))
-        trial_error, is_small = error_at(trial), jnp.max(jnp.abs(change)) <= tolerance * largest
-        is_better = trial_error < error
-        is_precise = jnp.all(jnp.abs(change) <= tolerance * jnp.abs(y)) & (trial_error <= 0.3 * error)
-        y, error = jnp.where(is_better, trial, y), jnp.where(is_better, trial_error, error)
-        return y, error, largest, count + 1, is_small, ~is_better | is_precise
+def newton(residual: Any, step: Any, rounding: Any, traits: Any, start: Any) -> Any:
+    """Returns the root near `start`, or NaN."""
 
     def solve(_: Any, y: Any) -> Any:
-        first_error = error_at(y)
-        y, error, _, _, is_small, _ = jax.lax.while_loop(
-            lambda state: (state[1] != 0) & (state[3] < 200) & ~state[5],
-            advance,
-            (y, first_error, jnp.zeros((), start.dtype), 0, False, False),
-        )
-        # Near a pole the step is small too, but the residual is not.
-        is_root = (error == 0) | is_small & (error <= tolerance * jnp.maximum(first_error, 1))
+        y, is_root, _ = search_root(jnp, jax.lax.while_loop, (residual, step, rounding, traits), y)
         return jnp.where(is_root, y, jnp.nan)
 
     def solve_linear(linear: Any, right: Any) -> Any:
@@ -130,7 +108,7 @@ def on_host(kernel: Any) -> Any:
     return hosted
 
 
-class SpecialFunctions:
+class JaxSpecial:
     """JAX's own where it has one for these arguments, and otherwise SciPy's."""
 
     def __getattr__(self, name: str) -> Any:
@@ -144,4 +122,4 @@ class SpecialFunctions:
         return function
 
 
-special = SpecialFunctions()
+special = JaxSpecial()

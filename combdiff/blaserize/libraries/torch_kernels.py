@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from combdiff.blaserize import kernels
 from combdiff.blaserize.libraries.callbacks import given_callable
+from combdiff.blaserize.libraries.root_search import newton_on_host
 
 at = np.s_
 
@@ -46,7 +46,7 @@ def scatter_add(total: Any, places: Any, values: Any) -> Any:
     return total.index_put_(places, values, accumulate=True)
 
 
-class Factorised:
+class TorchLU:
     """The LU factorisation of a stack of matrices, for its solves, inverse and determinant."""
 
     def __init__(self, matrix: Any) -> None:
@@ -81,14 +81,19 @@ class Factorised:
         return 1 - 2 * (swaps % 2)
 
 
-def newton(residual: Any, step: Any, start: Any) -> Any:
-    """NumPy steers the iteration, and the equation stays on the device."""
+Factorised = TorchLU
+
+
+def newton(residual: Any, step: Any, rounding: Any, traits: Any, start: Any) -> Any:
+    """Returns the root near `start`. NumPy steers the iteration, and the equation stays on the device."""
 
     def steered(function: Any) -> Any:
         return lambda y: function(torch.tensor(y, dtype=start.dtype)).numpy(force=True)
 
     with torch.no_grad():
-        found = kernels.newton(steered(residual), steered(step), start.numpy(force=True))
+        found = newton_on_host(
+            steered(residual), steered(step), steered(rounding), traits, start.numpy(force=True)
+        )
     root = torch.tensor(found, dtype=start.dtype)
     # Two more steps leave the root where it is, and give autograd its first three derivatives.
     for _ in range(2 * (torch.is_grad_enabled() and residual(root).requires_grad)):
@@ -119,7 +124,7 @@ def on_host(kernel: Any) -> Any:
     return hosted
 
 
-class SpecialFunctions:
+class TorchSpecial:
     """PyTorch's own where it has one for these arguments, and otherwise SciPy's."""
 
     def __getattr__(self, name: str) -> Any:
@@ -133,4 +138,4 @@ class SpecialFunctions:
         return function
 
 
-special = SpecialFunctions()
+special = TorchSpecial()

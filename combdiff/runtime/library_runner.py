@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from combdiff.blaserize.emitter import Target
-from combdiff.blaserize.source import compiled
+from combdiff.blaserize.libraries.numpy_scope import KERNEL_FAILURES, translated
+from combdiff.blaserize.planning import scheduled
+from combdiff.blaserize.source.executable import executable
+from combdiff.blaserize.target import Target
 from combdiff.calculus.operators import OPERATORS
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves, shaped_like
@@ -19,7 +21,7 @@ from combdiff.ir.indices import Domain
 from combdiff.operations.table import kernel_helpers
 from combdiff.runtime.batching import batched
 from combdiff.runtime.libraries import as_argument, shape_and_kind
-from combdiff.runtime.runner import KERNEL_FAILURES, Options, Runner, as_callables, translated
+from combdiff.runtime.runner import Options, Runner, as_callables
 from combdiff.runtime.sizes import Sizes, check_table
 from combdiff.runtime.symmetries import SymmetryCheck
 from combdiff.simplify import simplify
@@ -29,8 +31,8 @@ T = TypeVar("T")
 _MOST_REMEMBERED = 256
 
 
-class Portable:
-    """`bound` holds NumPy arrays and callables. Of the other parameters, `variables` take arrays."""
+class LibraryRunner:
+    """Runs a definition on another library's arrays. `bound` holds NumPy arrays and callables."""
 
     def __init__(
         self,
@@ -56,26 +58,27 @@ class Portable:
         return found
 
     @cached_property
-    def unassumed(self) -> Portable:
+    def unassumed(self) -> LibraryRunner:
         """The same function, simplified without its assumptions."""
         if not self.definition.assumptions:
             return self
-        return Portable(replace(self.definition, assumptions=()), self.bound, self.options)
+        return LibraryRunner(replace(self.definition, assumptions=()), self.bound, self.options)
 
-    def derivative(self, operator: str, positions: Sequence[int]) -> Portable:
+    def derivative(self, operator: str, positions: Sequence[int]) -> LibraryRunner:
         """With respect to the variables at these positions."""
         names = [self.variables[position].name for position in positions]
         start = self.definition if self.definition.assumptions else self.simplified
         return self.remembered(
-            (operator, *names), lambda: Portable(OPERATORS[operator](start, names), self.bound, self.options)
+            (operator, *names),
+            lambda: LibraryRunner(OPERATORS[operator](start, names), self.bound, self.options),
         )
 
-    def batched(self, positions: Collection[int]) -> Portable:
+    def batched(self, positions: Collection[int]) -> LibraryRunner:
         """With one more, first, axis on the variables at these positions and on every output."""
         variables = [self.variables[position] for position in positions]
         return self.remembered(
             ("batched", *positions),
-            lambda: Portable(batched(self.unassumed.simplified, variables), self.bound, self.options),
+            lambda: LibraryRunner(batched(self.unassumed.simplified, variables), self.bound, self.options),
         )
 
     def arguments(self, values: Mapping[str, Any]) -> tuple[list[Any], tuple[Any, ...]]:
@@ -117,7 +120,9 @@ class Portable:
             # Dask's blocks, not the whole arrays, are what must fit.
             memory_limit=None if library == "dask" else self.options.memory_limit,
         )
-        function = compiled(self.simplified, target, bound, real, complex_, namespace)
+        function = executable(
+            scheduled(self.simplified, target), bound, {**namespace, "real": real, "complex_": complex_}
+        )
         return lambda arrays, callables: list(leaves(function(*self._merged(arrays, callables))))
 
     def verify(
@@ -158,5 +163,5 @@ class Portable:
 
 
 def namespace_of(kernels: Any, array_functions: Any) -> dict[str, Any]:
-    """A library's kernels, and those of the table of operations."""
+    """Returns a library's kernels, and those of the table of operations."""
     return {**kernel_helpers(), **vars(kernels), "np": array_functions}

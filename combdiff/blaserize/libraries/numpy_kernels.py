@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from combdiff.blaserize.libraries.root_search import newton_on_host
+
 
 def working_dtype(*arguments: Any) -> Any:
     """float32 if every array is in single precision, and float64 otherwise. Scalars count only by themselves."""
@@ -105,6 +107,21 @@ class Triangle:
             zero = np.zeros((1, matrix.shape[1]) if axis == 0 else (len(matrix), 1), matrix.dtype)
             matrix = np.concatenate([matrix, -matrix, zero], axis)
         return matrix if self.is_whole else matrix.take(self.source, axis)
+
+
+def pack(matrix: Any, rows: Any, columns: Any) -> Any:
+    """The kept rows and columns of a matrix."""
+    return np.ascontiguousarray(columns.take(rows.take(matrix, 0), 1))
+
+
+def pack_weighted(matrix: Any, rows: Any, columns: Any) -> Any:
+    """As `pack`, with each row counted as often as it occurs in the whole."""
+    return columns.take(rows.take(matrix, 0), 1) * rows.weights[:, None]
+
+
+def unpack(matrix: Any, rows: Any, columns: Any) -> Any:
+    """The whole matrix, from its kept rows and columns."""
+    return rows.spread(columns.spread(matrix, 1), 0)
 
 
 def packed_matmul(matrix: Any, rows: Any, inner: Any, right: Any) -> Any:
@@ -220,38 +237,7 @@ class Factorised:
         return -1 if np.count_nonzero(self.pivots != np.arange(len(self.pivots))) % 2 else 1
 
 
-def newton(residual: Any, step: Any, start: Any) -> Any:
-    """Newton's method, with steps halved until the residual falls. It raises rather than return a non-root."""
-    y, tolerance = start, np.finfo(start.dtype).eps ** 0.5
-    with np.errstate(all="ignore"):
-        error = first_error = np.linalg.norm(np.ravel(residual(y)))
-        largest = 0.0
-        for _ in range(200):
-            if error == 0:
-                return y
-            try:
-                change = step(y)
-            except np.linalg.LinAlgError:
-                break
-            largest = max(largest, np.max(np.abs(y)))
-            for halvings in range(40):
-                trial = y - change * 0.5**halvings
-                trial_error = np.linalg.norm(np.ravel(residual(trial)))
-                is_small = halvings == 0 and np.all(np.abs(change) <= tolerance * np.abs(y))
-                # Near a pole the step is small too, but it does not bring the residual down to nothing.
-                if is_small and (trial_error <= 0.3 * error or error <= tolerance * first_error):
-                    return trial if trial_error <= error else y
-                if trial_error < error:
-                    break
-            else:
-                # Nothing is better: either this is a root to within rounding, or the method is stuck.
-                size = np.max(np.abs(change))
-                is_last_digits = 0 < size <= tolerance**1.6 * np.max(np.abs(y))
-                if is_last_digits or (size <= tolerance * largest and error <= tolerance * first_error):
-                    return y
-                break
-            y, error = trial, trial_error
-    raise ArithmeticError(f"`root` did not converge: the residual stopped at {error:.3g}; try another start")
+newton = newton_on_host
 
 
 def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:

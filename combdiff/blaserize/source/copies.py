@@ -10,7 +10,7 @@ from pathlib import Path
 
 from combdiff.operations.table import kernel_helpers
 
-_HERE = Path(__file__).parent
+_HERE = Path(__file__).parents[1] / "libraries"
 
 
 def names_in_source(source: str) -> set[str]:
@@ -50,19 +50,15 @@ def _statements_of(path: Path) -> dict[str, str]:
 
 @cache
 def _available(library: str) -> dict[str, str]:
+    """Returns the source of all that code for a library may call, by name."""
     helpers = {name: inspect.getsource(helper).rstrip() for name, helper in kernel_helpers().items()}
-    numpy = _statements_of(_HERE.parent / "kernels.py")
-    if library == "numpy":
-        return {"special": "from scipy import special"} | numpy | helpers
-    # Both versions of a kernel may be needed, so NumPy's get a prefix.
-    prefixed = {name: f"numpy_{name}" for name, source in numpy.items() if not is_import(source)}
-    del prefixed["expect_shape"]  # it suits every library
-    own = _statements_of(_HERE / "callbacks.py") | _statements_of(_HERE / f"{library}_kernels.py")
-    return {
-        **{prefixed.get(name, name): renamed(source, prefixed) for name, source in numpy.items()},
-        **{name: source.replace("kernels.", "numpy_") for name, source in own.items()},
-        **helpers,
-    }
+    numpy, files = (
+        _statements_of(_HERE / "numpy_kernels.py"),
+        ["callbacks", "root_search", f"{library}_kernels"],
+    )
+    own = {name: source for file in files for name, source in _statements_of(_HERE / f"{file}.py").items()}
+    special = {"special": "from scipy import special"} if library == "numpy" else {}
+    return special | {"expect_shape": numpy["expect_shape"]} | own | helpers
 
 
 def kernel_names(library: str) -> set[str]:

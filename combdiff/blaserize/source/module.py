@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from combdiff.blaserize.emitter import Target
-from combdiff.blaserize.libraries.copies import copies_for, is_import, kernel_names, names_in_source, renamed
-from combdiff.blaserize.source import body_lines, indented, planned
+from combdiff.blaserize.schedule import Schedule
+from combdiff.blaserize.source.copies import copies_for, is_import, kernel_names, names_in_source, renamed
+from combdiff.blaserize.source.printers import printer_for
+from combdiff.blaserize.source.statements import dtype_code, indented
 from combdiff.ir import terms as t
-from combdiff.ir.definition import Definition, unused_name
+from combdiff.ir.definition import unused_name
 from combdiff.ir.indices import Domain
 
 # What each library's module calls its array namespace.
@@ -26,20 +27,20 @@ MOST_WRITTEN = 10_000
 
 @dataclass(frozen=True)
 class Export:
-    """`formula` is the definition as text. It goes into a comment, where nothing can escape."""
+    """One function of a module. `formula` is its text, and goes into a comment, where nothing can escape."""
 
-    definition: Definition
-    target: Target
+    schedule: Schedule
     formula: str
     bound: Mapping[str, Any]
     sizes: Mapping[str, int]
 
 
 def module_source(exports: Sequence[Export], library: str) -> str:
+    """Returns the text of a module with these functions, and with copies of the kernels that they call."""
     kernels, writers = kernel_names(library), [_Writer(export) for export in exports]
-    taken = kernels.union(dir(builtins), *(writer.local_names for writer in writers))
+    taken = kernels.union(dir(builtins), *(writer.names.taken for writer in writers))
     names = {
-        export.definition.name: _python_name(export.definition.name, kernels, taken) for export in exports
+        writer.definition.name: _python_name(writer.definition.name, kernels, taken) for writer in writers
     }
     constants: list[str] = []
     functions = [writer.function(name, constants, taken) for writer, name in zip(writers, names.values())]
@@ -62,7 +63,7 @@ def _python_name(name: str, kernels: set[str], taken: set[str]) -> str:
 
 
 def _published(blocks: Sequence[str], names: Mapping[str, str]) -> str:
-    """Each function gets its own name in the end, even one that Python or the code has a use for."""
+    """Joins the blocks, and gives each function its own name, even one that Python or the code has a use for."""
     code = "\n\n\n".join(blocks)
     aliases = {wanted: name for wanted, name in names.items() if wanted != name}
     clashes = sorted(names_in_source(code).intersection(aliases))
@@ -81,24 +82,29 @@ def _published(blocks: Sequence[str], names: Mapping[str, str]) -> str:
 class _Writer:
     def __init__(self, export: Export) -> None:
         self.export = export
-        self.lowering, self.plan = planned(export.definition, export.target)
-        self.emitter = self.lowering.emitter
-        self.local_names = self.emitter.taken
+        self.schedule, self.definition = export.schedule, export.schedule.definition
+        self.printer = printer_for(self.schedule)
+        self.names = self.printer.names
+        self.statements = self.printer.block(
+            [*self.schedule.setup.steps, *self.schedule.each_call.steps], True
+        )
         self.tensors = {
-            p: name for p, name in self.lowering.parameter_names.items() if isinstance(p, t.Variable)
+            p: name for p, name in self.printer.parameter_names.items() if isinstance(p, t.Variable)
         }
 
     def function(self, name: str, constants: list[str], taken: set[str]) -> str:
-        """Its literal arrays are added to `constants`, under names that are not `taken`."""
+        """Prints the function, and adds its literal arrays to `constants`, under names that are not `taken`."""
 
         def constant(wanted: str, value: Any) -> str:
             taken.add(own := unused_name(f"{wanted}_values", taken))
             constants.append(_assignment(own, value))
             return own
 
-        literals = {key: constant(key, value) for key, value in self.plan.constants.items()}
+        literals = {
+            self.names.of(x): constant(self.names.of(x), value) for x, value in self.schedule.literals.items()
+        }
         free, keywords, notes = [], [], []
-        for parameter, own in self.lowering.parameter_names.items():
+        for parameter, own in self.printer.parameter_names.items():
             value = self.export.bound.get(parameter.name)
             if value is None:
                 free.append(own)
@@ -107,14 +113,15 @@ class _Writer:
             else:
                 keywords.append(own)
                 notes.append(f"{own} was bound, but is not written out here: pass it by name.")
-        for domain, own in self.emitter.size_names.items():
+        for domain, own in self.names.sizes.items():
             if domain.length is None and not self._shape_for(domain):
                 size = self.export.sizes.get(domain.name)
                 keywords.append(own if size is None else f"{own}={size}")
                 notes.append(f"{own} is a size that no argument tells.")
-        if sizes := ", ".join(f"{domain} = {size}" for domain, size in self.plan.sizes.items()):
+        planned = self.schedule.target.sizes
+        if sizes := ", ".join(f"{d.name} = {size}" for d, size in planned.items() if d.length is None):
             notes.append(f"It runs for any sizes. The order of contractions was chosen for {sizes}.")
-        if any(variable.symmetry for variable in self.tensors) or self.export.definition.assumptions:
+        if any(variable.symmetry for variable in self.tensors) or self.definition.assumptions:
             notes.append("It relies on what is declared of its arguments, and does not check symmetries.")
         header = [
             f"# {line}".rstrip() for line in "\n".join([self.export.formula, *notes]).strip().splitlines()
@@ -138,14 +145,14 @@ class _Writer:
             "complex_ = np.promote_types(real, np.complex64)",
         ]
         for variable, name in self.tensors.items():
-            table = "np.int64" if self.export.target.library == "torch" else "int"
-            dtype = table if variable.type.values else self.emitter.dtype(variable.is_complex)
+            table = "np.int64" if self.printer.library == "torch" else "int"
+            dtype = table if variable.type.values else dtype_code(variable.is_complex)
             lines.append(f"{name} = checked({name}, {dtype}, {ascii(variable.name)})")
         return lines
 
     def _sizes(self) -> list[str]:
-        lines, code = ["", "# Read the sizes, and check them."], self.emitter.integer_code
-        for domain, name in self.emitter.size_names.items():
+        lines, code = ["", "# Read the sizes, and check them."], self.names.integer
+        for domain, name in self.names.sizes.items():
             if domain.length is not None:
                 length = (
                     code(domain.length)
@@ -158,19 +165,19 @@ class _Writer:
             if domain.kind == "centered" and domain.fixed_size is None:
                 lines += _refusal(f"{name} % 2 == 0", f"the centered domain {domain.name} needs an odd size")
         for variable, name in self.tensors.items():
-            shape = ", ".join(self.emitter.size_names[domain] for domain in variable.domains)
+            shape = ", ".join(self.names.sizes[domain] for domain in variable.domains)
             lines.append(f"expect_shape({name}, [{shape}], {ascii(variable.name)})")
             # The entries of a JAX array are not known while it is traced.
-            if (values := variable.type.values) and self.export.target.library != "jax":
+            if (values := variable.type.values) and self.printer.library != "jax":
                 test = f"(({name} < {code(values.first)}) | ({name} > {code(values.last)})).any()"
                 lines += _refusal(test, f"the table `{variable.name}` has an entry outside {values.name}")
-        for requirement in self.export.definition.requirements:
+        for requirement in self.definition.requirements:
             lines += _refusal(f"{code(requirement.value)} < 0", "an argument lacks an element that is read")
         return lines if len(lines) > 2 else []
 
     def _steps(self) -> list[str]:
-        lines = body_lines(self.plan.steps, self.plan, self.export.target)
-        if self.export.target.library == "torch" and self.tensors:
+        lines = [*self.names.length_definitions(), *self.statements]
+        if self.printer.library == "torch" and self.tensors:
             largest = max(self.tensors, key=lambda variable: variable.rank)
             lines = [f"with torch.device({self.tensors[largest]}.device):", *indented(lines)]
         return ["", "# Evaluate the formula.", *lines]
