@@ -101,6 +101,7 @@ class _Product:
         is_whole = all(axis == self.emitter.target.axis(axis.label) for axis in region.axes.values())
         # Only products over whole domains are shared, since a fingerprint knows nothing of ranges.
         self.is_shared = is_whole and not self.masks
+        self.emitter.is_quiet |= bool(self.masks)
         # A mask that no sum meets is applied to the result, where it leaves out any NaN of any factor.
         self.outer_masks = [mask for mask in self.masks if mask.labels <= self.kept_labels]
         self.masks = [mask for mask in self.masks if mask not in self.outer_masks]
