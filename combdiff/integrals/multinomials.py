@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -209,10 +208,7 @@ class Multinomial:
             self._factors[batched] = Function(nested("digits_lost", [self * 0, *used], batched))
         total, *factors = self._factors[batched](*args)
         values, largest = dict(zip(sorted(laurent.symbols_in(self._polynomial)), factors)), total
-        for packed, coefficient in sorted(self._polynomial.items()):
-            term = float(coefficient) * prod(
-                values[s] ** power for s, power in laurent.powers(packed).items()
-            )
+        for term in laurent.terms_at(self._polynomial, values, float):
             total = total + term
             largest = np.maximum(largest, np.maximum(abs(term), abs(total)))
         with np.errstate(divide="ignore", invalid="ignore"):

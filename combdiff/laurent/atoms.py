@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import reduce
 from itertools import combinations_with_replacement, product
-from math import prod
 from random import Random
 from typing import TypeAlias
 
@@ -69,11 +68,7 @@ class Atoms:
 
     def fingerprint(self, polynomial: Laurent) -> Fingerprint:
         first, second = (
-            sum(
-                coefficient * prod(self._prints[s][point] ** n for s, n in laurent.powers(packed).items())
-                for packed, coefficient in polynomial.items()
-            )
-            for point in range(2)
+            sum(laurent.terms_at(polynomial, [x[point] for x in self._prints])) for point in (0, 1)
         )
         return Fraction(first), Fraction(second)
 

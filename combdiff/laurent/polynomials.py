@@ -3,10 +3,11 @@
 A product of powers is one integer, with a signed digit for each symbol, so products multiply by addition.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache, reduce
-from typing import TypeAlias
+from math import prod
+from typing import Any, TypeAlias
 
 from combdiff.errors import CombdiffError
 
@@ -86,6 +87,14 @@ def by_power(polynomial: Laurent, symbol: int) -> dict[int, dict[Product, Fracti
         power = powers(packed).get(symbol, 0)
         parts.setdefault(power, {})[packed - product(symbol, power)] = coefficient
     return parts
+
+
+def terms_at(
+    polynomial: Laurent, values: Mapping[int, Any] | Sequence[Any], scalar: type = Fraction
+) -> Iterator[Any]:
+    """The value of each term in order, given those of the symbols. Coefficients become the type `scalar`."""
+    for packed, coefficient in sorted(polynomial.items()):
+        yield scalar(coefficient) * prod(values[symbol] ** power for symbol, power in powers(packed).items())
 
 
 def with_slopes(polynomial: Laurent, slope: Callable[[int], Laurent]) -> Laurent:

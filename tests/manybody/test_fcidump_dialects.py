@@ -136,6 +136,13 @@ def test_spin_orbitals(load):
     assert chosen.reference_energy == pytest.approx(2 * core[1, 1] + repulsion[1, 1, 1, 1])
 
 
+def test_unrestricted_spin_orbitals_need_the_option(load):
+    core, repulsion = integrals(random_orbitals(4))
+    same_spin = np.kron(np.ones((2, 2)), np.eye(2))
+    with pytest.raises(CombdiffError, match="spin_orbitals=True"):
+        load(core, repulsion * np.multiply.outer(same_spin, same_spin), 8, "IGENERAL=1")
+
+
 def test_equal_sites_are_not_taken_for_spin_orbitals(load):
     core, repulsion = -np.ones((4, 4)), np.zeros((4,) * 4)
     np.fill_diagonal(repulsion, 2)

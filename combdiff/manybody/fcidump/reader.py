@@ -11,7 +11,7 @@ from combdiff.manybody.fcidump.symmetry import Listing, completed
 from combdiff.manybody.fcidump.text import Namelist, Records
 from combdiff.manybody.orbitals import Integrals, Orbitals
 
-# The repulsion integrals of this many orbitals take 13 GB.
+# The repulsion integrals of this many orbitals take 13 GB. A row's number fits in a byte.
 _MOST_ORBITALS = 200
 # The spins of p, q and of r, s in each of Molpro's sections for unrestricted orbitals: αα, ββ, αβ, α, β.
 _SECTIONS = np.array([(0, 0), (1, 1), (0, 1), (0, 0), (1, 1)])
@@ -29,11 +29,10 @@ def read_fcidump(path: Any, occupied: Any, spin_orbitals: bool | None, symmetry:
     records = Records(path)
     header, layout = records.header, _layout(records, spin_orbitals)
     orbitals = _orbital_count(header, layout)
-    size, rows = orbitals * (1 + (layout != "one set")), _rows(records, layout, orbitals)
+    size, rows = orbitals * (1 + (layout != "one set")), _rows(records, layout, orbitals).astype(np.uint8)
+    numbers = np.arange(len(rows), dtype=np.uint32)
     energies, one_body, two_body = (
-        Listing(rows[:, :n], records.values, np.arange(len(rows)), size, records.place).where(
-            records.ranks == n
-        )
+        Listing(rows[:, :n], records.values, numbers, size, records.place).where(records.ranks == n)
         for n in (1, 2, 4)
     )
     constant = _constant(records, layout, energies, one_body, two_body)
@@ -153,9 +152,11 @@ def _has_spin_orbitals(header: Namelist, core: Any, repulsion: Any) -> bool:
     share, is_marked = twins.any(1).mean(), header.is_set("IGENERAL")
     if share == 1 and is_marked:
         return True
-    if share >= 0.5 or (share and is_marked):
+    # Unrestricted spin orbitals need not be twins, but each has no exchange with half of the others.
+    has_two_spins = len(core) > 2 and ((abs(exchange) > 1e-10).sum(1) == len(core) // 2).all()
+    if share >= 0.5 or (is_marked and (share or has_two_spins)):
         raise CombdiffError(
-            "the orbitals come in pairs, as spin orbitals do, but the header does not say that they are; "
+            "these look like spin orbitals, but the file does not settle whether they are; "
             "pass `spin_orbitals=True` or `spin_orbitals=False` to `Hamiltonian.from_fcidump`",
             header.place,
         )

@@ -77,7 +77,7 @@ def completed(listed: Listing, symmetry: int | None, momenta: Any) -> Any:
     known, is_two_body = listed, listed.rows.shape[1] == 4
     known = known.joined(known.transposed(_EXCHANGE)) if is_two_body else known
     known = known.averaged("an earlier line gave {!r} for this integral")
-    is_triangle = not is_two_body and not {-1, 1} <= set(np.sign(np.diff(listed.rows)).flat)
+    is_triangle = not is_two_body and not {-1, 1} <= set(np.sign(np.diff(listed.rows.astype(int))).flat)
     if symmetry != 2 or is_triangle:
         known = known.joined(known.adjoint()).averaged(
             "by Hermiticity an earlier line gave {!r} for this integral; if the Hamiltonian is transcorrelated "
@@ -133,7 +133,7 @@ def _obeys_selection_rule(present: Listing, missing: Listing) -> bool:
     from scipy.sparse import coo_array, csgraph
 
     size = present.size
-    p, q, r, s = present.rows.T
+    p, q, r, s = present.rows.T.astype(np.int32)
     links = coo_array((np.ones(len(p), bool), (p * size + q, s * size + r)), (size**2, size**2))
     transfers = csgraph.connected_components(links, directed=False)[1].reshape(size, size)
     return bool((transfers != transfers.T)[tuple(missing.rows.T[:2])].all())
