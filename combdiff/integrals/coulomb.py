@@ -9,7 +9,7 @@ import numpy as np
 
 from combdiff.integrals.molecules import Basis, Integers, Reals
 from combdiff.integrals.pairs import Pairs
-from combdiff.integrals.pieces import orders_up_to, radial_kernel, slope_kernel
+from combdiff.integrals.shell_kernels import axis_derivative_kernel, orders_up_to, radial_kernel
 
 
 class Distributions(NamedTuple):
@@ -67,22 +67,26 @@ def interaction(kind: str, bra: Distributions, ket: Distributions) -> Reals:
 def _derivatives(radial: Reals, apart: Reals) -> Reals:
     """The derivatives of `orders_up_to` the highest radial one, taken along z, then y, then x."""
     (x, y, z), count = apart, len(radial)
-    along_z = [_slope(v, z, radial) for v in range(count)]
+    along_z = [_along_axis(v, z, radial) for v in range(count)]
     # By total order in y and z, and then by radial order and order in z.
-    in_plane = [np.stack([_slope(w - v, y, along_z[v]) for v in range(w + 1)], axis=1) for w in range(count)]
+    in_plane = [
+        np.stack([_along_axis(w - v, y, along_z[v]) for v in range(w + 1)], axis=1) for w in range(count)
+    ]
     orders = [(total - w, w) for total in range(count) for w in range(total + 1)]
-    return np.vstack([slope_kernel(t)(x, *in_plane[w][: t + 1]) if t else in_plane[w][0] for t, w in orders])
+    return np.vstack(
+        [axis_derivative_kernel(t)(x, *in_plane[w][: t + 1]) if t else in_plane[w][0] for t, w in orders]
+    )
 
 
-def _slope(order: int, coordinate: Reals, radial: Reals) -> Reals:
+def _along_axis(order: int, coordinate: Reals, radial: Reals) -> Reals:
     """From the radial derivatives of a function, those of its derivative along an axis."""
     windows = (radial[n : n + len(radial) - order] for n in range(order + 1))
-    return slope_kernel(order)(coordinate, *windows) if order else radial
+    return axis_derivative_kernel(order)(coordinate, *windows) if order else radial
 
 
 @cache
 def _added_orders(ket_degree: int, bra_degree: int) -> tuple[Integers, Integers]:
-    """Where the sum of two orders is found. Moving the ket's centre is moving the bra's the other way."""
+    """The place and the sign of each sum of two orders. The ket's centre moves against the bra's."""
     place = {orders: n for n, orders in enumerate(orders_up_to(ket_degree + bra_degree))}
     kets, bras = orders_up_to(ket_degree), orders_up_to(bra_degree)
     places = [[place[a + x, b + y, c + z] for x, y, z in bras] for a, b, c in kets]

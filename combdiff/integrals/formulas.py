@@ -72,7 +72,7 @@ def raised(
 
 @lru_cache(maxsize=256)
 def _function(kind: str, orbitals: tuple[tuple[int, ...], ...], batched: bool) -> Function:
-    """The formula, kept so that asking again in a loop over primitives does not compile it again."""
+    """The Function of an integral, kept so that asking again in a loop over primitives does not compile it again."""
     return _derived(kind, orbitals, True).function(kind, batched=batched)
 
 

@@ -13,7 +13,7 @@ from combdiff.integrals import coulomb
 from combdiff.integrals.formulas import checked_kind
 from combdiff.integrals.molecules import Basis, Integers, Reals, reals
 from combdiff.integrals.pairs import Pairs, batches
-from combdiff.integrals.pieces import Operator
+from combdiff.integrals.shell_kernels import Operator
 from combdiff.progress import Progress
 
 _KINDS = ("overlap", "kinetic", "nuclear", "dipole", "repulsion")
@@ -105,7 +105,7 @@ def _repulsion(basis: Basis, atoms: Sequence[int]) -> Reals:
 
 
 def _repulsion_blocks(basis: Basis, atoms: Sequence[int]) -> Iterator[tuple[Pairs, Pairs, Reals]]:
-    """Half of the blocks. The others follow by exchanging the electrons."""
+    """Yields half of the blocks of the repulsion integrals. The others follow by exchanging the electrons."""
     for sides, *moved in _splits(atoms):
         if sides and sides[0]:
             continue
@@ -124,7 +124,7 @@ def _repulsion_blocks(basis: Basis, atoms: Sequence[int]) -> Iterator[tuple[Pair
 
 
 def _splits(atoms: Sequence[int]) -> Iterator[tuple[tuple[int, ...], list[int], list[int]]]:
-    """The product rule: each derivative falls on the bra (side 0) or on the ket."""
+    """The terms of the product rule, in which each derivative falls on the bra (side 0) or on the ket."""
     for sides in product(range(2), repeat=len(atoms)):
         on_bra, on_ket = ([atom for atom, side in zip(atoms, sides) if side == own] for own in range(2))
         yield sides, on_bra, on_ket

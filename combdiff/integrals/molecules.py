@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from combdiff.errors import CombdiffError, optional
-from combdiff.integrals.pieces import cartesian_powers
+from combdiff.integrals.shell_kernels import cartesian_powers
 
 Reals: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]

@@ -91,10 +91,10 @@ class Auxiliaries:
     def table(self, variable: str) -> dict[str, Multinomial]:
         """The derivatives that are not zero, with respect to a parameter or an element such as "A[0]"."""
         self._check(variable)
-        slopes = {name: self._slope(symbol, variable) for name, symbol in self._own.items()}
+        derivatives = {name: self._symbol_derivative(symbol, variable) for name, symbol in self._own.items()}
         return {
             name: self._closed(slope, f"the derivative of `{name}` with respect to `{variable}`")
-            for name, slope in slopes.items()
+            for name, slope in derivatives.items()
             if slope
         }
 
@@ -125,7 +125,7 @@ class Auxiliaries:
                 f"`{variable}` is not a variable of the auxiliary functions; they are {known}"
             )
 
-    def _slope(self, symbol: int, variable: str) -> Laurent:
+    def _symbol_derivative(self, symbol: int, variable: str) -> Laurent:
         parameter, number = self._variables[variable]
         term = self._symbols.terms[symbol]
         if parameter not in term.free_variables:
@@ -143,7 +143,9 @@ class Auxiliaries:
         """Differentiates in turn. Only the result must be closed: αβ and α + β suffice for ∂²/∂α∂β, not ∂/∂α."""
         for variable in variables:
             self._check(variable)
-            polynomial = laurent.with_slopes(polynomial, partial(self._slope, variable=variable))
+            polynomial = laurent.chain_derivative(
+                polynomial, partial(self._symbol_derivative, variable=variable)
+            )
         if self._elimination.foreign(polynomial):
             polynomial = self._elimination.expressed(polynomial)
         return self._closed(polynomial, f"the derivative with respect to {', '.join(variables)}")

@@ -10,7 +10,13 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from combdiff.integrals.molecules import Basis, Reals, ShellGroup, angular_parts
-from combdiff.integrals.pieces import Operator, axis_kernel, cartesian_powers, orders_up_to, shift_kernel
+from combdiff.integrals.shell_kernels import (
+    Operator,
+    axis_kernel,
+    cartesian_powers,
+    orders_up_to,
+    shift_kernel,
+)
 
 # Two batches meet in arrays of the product of their sizes: primitive pairs, and those times their orders.
 _MOST_PRIMITIVES = 160

@@ -97,10 +97,11 @@ def terms_at(
         yield scalar(coefficient) * prod(values[symbol] ** power for symbol, power in powers(packed).items())
 
 
-def with_slopes(polynomial: Laurent, slope: Callable[[int], Laurent]) -> Laurent:
+def chain_derivative(polynomial: Laurent, derivative_of: Callable[[int], Laurent]) -> Laurent:
     """The derivative, from a table of the symbols' derivatives."""
     table = {
-        symbol: scaled(slope(symbol), 1, product(symbol, -1)) for symbol in sorted(symbols_in(polynomial))
+        symbol: scaled(derivative_of(symbol), 1, product(symbol, -1))
+        for symbol in sorted(symbols_in(polynomial))
     }
     return collected(
         (packed + shift, coefficient * power * scale)

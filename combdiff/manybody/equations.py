@@ -31,6 +31,7 @@ class DiagramTerm(LabelledDiagram):
     string: tuple[tuple[Label, bool], ...] = ()
 
     def latex(self) -> str:
+        """Math-mode LaTeX for this term."""
         return self._typeset.latex.removeprefix("+ ")
 
     def svg(self) -> str:
@@ -68,6 +69,7 @@ class Equation:
 
     @property
     def axes(self) -> tuple[OperatorBlock, ...]:
+        """The block of the result, or those of its bra and its ket."""
         return self._axes.blocks
 
     @cached_property

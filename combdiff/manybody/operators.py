@@ -197,6 +197,7 @@ class Operator:
         return reduce(Operator.__mul__, factors) if factors else self * 0 + 1
 
     def adjoint(self) -> Operator:
+        """The Hermitian adjoint."""
         return Operator(self.algebra, self._expansion.adjoint())
 
     def part(self, *blocks: str) -> Operator:

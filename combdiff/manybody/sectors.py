@@ -26,7 +26,7 @@ class Sector(NamedTuple):
 
     @classmethod
     def parsed(cls, name: str, levels: int | Iterable[int] | None, rank: int) -> "Sector":
-        """From a name such as "ip", which goes up to the theory's `rank`, or a highest block such as "3h2p"."""
+        """The sector of a name such as "ip", which goes up to the theory's `rank`, or a block such as "3h2p"."""
         word = name.lower() if isinstance(name, str) else ""
         counts = {letter: int(n) for n, letter in re.findall("([0-9]{1,2})([hp])", word)}
         holes, particles = counts.get("h", 0), counts.get("p", 0)
@@ -104,7 +104,7 @@ class EquationOfMotion:
 
     @cached_property
     def intermediates(self) -> dict[str, Equation]:
-        """None, since a Jacobian is made of the blocks of H̄ only for coupled cluster."""
+        """The blocks of H̄ that the matrix is made of. It is empty unless the theory is coupled cluster."""
         return {}
 
     def __repr__(self) -> str:

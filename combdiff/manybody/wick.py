@@ -21,7 +21,7 @@ _DENSITY_POSITION = 1 << 30
 Legs = tuple[int, int]
 
 
-class Contraction(NamedTuple):
+class ElementaryContraction(NamedTuple):
     """An elementary contraction. Without a `density` it is a line from its first legs to its second."""
 
     taken: tuple[tuple[Legs, int], ...]
@@ -30,6 +30,8 @@ class Contraction(NamedTuple):
 
 
 class Wick:
+    """Contracts diagrams over some spaces, with the cumulants up to a rank."""
+
     def __init__(self, spaces: Sequence[Space], max_cumulant: int | None) -> None:
         self.spaces, self.max_cumulant = spaces, max_cumulant
         self._general = [number for number, space in enumerate(spaces) if space.kind == "general"]
@@ -71,7 +73,7 @@ class Wick:
             if sign:
                 yield diagram, Fraction(sign * ways, repeats)
 
-    def _pairings(self, free: dict[Legs, int], split: int) -> Iterator[Contraction]:
+    def _pairings(self, free: dict[Legs, int], split: int) -> Iterator[ElementaryContraction]:
         for creator, annihilator in product(free, repeat=2):
             if (
                 creator[1] % 2
@@ -85,11 +87,13 @@ class Wick:
             if space.kind == "general":
                 # The density's own two lines bring one more exchange.
                 density = self._density("gamma" if in_order else "eta", OperatorBlock((number,), (number,)))
-                yield Contraction(taken, exchange if in_order else 1, density)
+                yield ElementaryContraction(taken, exchange if in_order else 1, density)
             elif in_order == (space.kind == "occupied"):
-                yield Contraction(taken, 1 if in_order else exchange)
+                yield ElementaryContraction(taken, 1 if in_order else exchange)
 
-    def _cumulants(self, free: dict[Legs, int], split: int, pairs: Sequence[int]) -> Iterator[Contraction]:
+    def _cumulants(
+        self, free: dict[Legs, int], split: int, pairs: Sequence[int]
+    ) -> Iterator[ElementaryContraction]:
         general = [legs for legs in free if legs[1] // 2 in self._general]
         ranges = (range(min(free[legs], pairs[legs[1] // 2]) + 1) for legs in general)
         for counts in product(*ranges) if general else ():
@@ -101,7 +105,7 @@ class Wick:
             block = block_of(tuple(kinds[kind] for kind in range(2 * len(self.spaces))))
             if block.creators == block.annihilators and len({place < split for (place, _), _ in taken}) == 2:
                 fermions = sum(not self.spaces[s].bosonic for s in block.creators)
-                yield Contraction(taken, (-1) ** fermions, self._density(f"lambda{rank}", block))
+                yield ElementaryContraction(taken, (-1) ** fermions, self._density(f"lambda{rank}", block))
 
     def _density(self, symbol: str, block: OperatorBlock) -> Vertex:
         name = symbol if len(self._general) == 1 else f"{symbol}_{block.spelled(self.spaces)}"
@@ -111,8 +115,8 @@ class Wick:
 
 
 def _multisets(
-    elementary: Sequence[Contraction], free: dict[Legs, int], needed: list[int], start: int = 0
-) -> Iterator[tuple[list[tuple[Contraction, int]], dict[Legs, int]]]:
+    elementary: Sequence[ElementaryContraction], free: dict[Legs, int], needed: list[int], start: int = 0
+) -> Iterator[tuple[list[tuple[ElementaryContraction, int]], dict[Legs, int]]]:
     """Each way to take just the `needed` legs of each kind, with the legs that it leaves free."""
     if not any(needed):
         yield [], free
@@ -130,7 +134,7 @@ def _multisets(
                 yield [(elementary[place], times), *others], left
 
 
-def _draw(contraction: Contraction, times: int, vertices: list[Vertex], lines: list[Line]) -> None:
+def _draw(contraction: ElementaryContraction, times: int, vertices: list[Vertex], lines: list[Line]) -> None:
     if contraction.density is None:
         ((creator, kind), _), ((annihilator, _), _) = contraction.taken
         lines.append((creator, annihilator, kind // 2, times))

@@ -139,7 +139,7 @@ def _constant(
 
 
 def _has_spin_orbitals(header: Namelist, core: Any, repulsion: Any) -> bool:
-    """Tells by twins, which have one density and no exchange integral, as no two spatial orbitals can."""
+    """Tells whether these are spin orbitals, by twins that have one density and no exchange integral."""
     if len(core) % 2 or header.integer("NELEC") > len(core):
         return False
     coulomb, exchange = determinants.coulomb_and_exchange_integrals(repulsion)

@@ -62,7 +62,7 @@ def radial_kernel(kind: str, degree: int) -> Kernel:
 
 
 @cache
-def slope_kernel(order: int) -> Kernel:
+def axis_derivative_kernel(order: int) -> Kernel:
     """This derivative along x of several functions of R²/2, from x and their derivatives up to this order."""
     # W = exp(k x²/2) stands for any of them: the power of k counts how often it has been differentiated.
     slope = auxiliaries("radial_function")["W"].derivative(*["x"] * order).coefficient("W", 1)
