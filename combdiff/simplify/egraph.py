@@ -4,12 +4,7 @@ Rewrites act on single factors, and congruence carries them to products. No rule
 renames an index, so saturation is bounded by the sizes of the factors' orbits.
 """
 
-import sys
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cache
-from importlib import import_module
-from importlib.machinery import PathFinder
-from importlib.util import find_spec, module_from_spec
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +12,7 @@ from combdiff.ir.indices import IndexExpr, in_slots
 from combdiff.ir.polynomial import Factor, Monomial
 from combdiff.ir.symmetry import Block, Move, Symmetry, sort_blocks, swap
 from combdiff.simplify import budgets
+from combdiff.simplify.egglog_core import bindings
 from combdiff.simplify.ordering import factor_symmetry, subscript_key
 
 # A block this large is kept sorted rather than rewritten, since its orbit has n! members.
@@ -35,21 +31,8 @@ _PRELUDE = """
 """
 
 
-@cache
-def _bindings() -> Any:
-    """egglog's compiled core. Its package would also import a formatter and more, for 0.3 s."""
-    name = "egglog.bindings"
-    package = None if name in sys.modules else find_spec("egglog")
-    spec = package and PathFinder.find_spec(name, package.submodule_search_locations)
-    if spec and spec.loader:
-        module = module_from_spec(spec)
-        spec.loader.exec_module(module)
-        sys.modules[name] = module
-    return import_module(name)
-
-
 class EGraph:
-    """One egglog e-graph, made on first use. It must stay on the thread that made it."""
+    """One egglog e-graph, made on first use. It must stay in the thread and the process that made it."""
 
     def __init__(self) -> None:
         self._graph: Any = None
@@ -67,7 +50,7 @@ class EGraph:
 
     def run(self, commands: Iterable[str]) -> list[Any]:
         if self._graph is None:
-            self._graph = _bindings().EGraph()
+            self._graph = bindings().EGraph()
             self.run([_PRELUDE])
         # Parsed one by one: every span of a parsed program holds a copy of its text.
         parsed = [command for text in commands for command in self._graph.parse_program(text)]
