@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing import blame
+from combdiff.frontend.tracing import user_lines
 from combdiff.frontend.tracing.masks import index_value, is_size, position
-from combdiff.frontend.tracing.state import Restart, current
+from combdiff.frontend.tracing.trace import NeedsCall, Outcome, Restart, current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, Index, IndexExpr, Lookup, fresh_axes, index_values
@@ -27,21 +27,14 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[str, Callable[..., Any]] = {}
 
 _METHODS = """
-    all any argmax argmin argsort astype clip conj conjugate copy cumprod cumsum diagonal dot max mean min prod
-    ravel repeat round squeeze std sum swapaxes take trace var
+    all any argmax argmin argsort astype choose clip compress conj conjugate copy cumprod cumsum diagonal dot max
+    mean min nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var
 """
-_REBUILD = "build the whole array with `np.where`, `np.concatenate`, `np.pad` or `cd.array`"
-_INSTEAD = {
-    "nonzero unique": "pass the selection as an integer argument",
-    "put copyto place putmask fill fill_diagonal add.at": _REBUILD,
-    "linalg.eig linalg.eigh linalg.eigvals linalg.eigvalsh linalg.svd linalg.qr linalg.cholesky": (
-        "write it with `@`, `np.trace`, `np.linalg.solve` or `np.linalg.slogdet`"
-    ),
-    "linalg.lstsq linalg.pinv": "solve the normal equations with `np.linalg.solve`",
-}
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
+    """Registers a function as the rule of the operations with these names."""
+
     def register(function: Rule) -> Rule:
         RULES.update(dict.fromkeys(names, function))
         return function
@@ -50,36 +43,58 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 
 def rule_name(function: Any) -> str:
-    """SciPy's `linalg.inv` and `special.softmax` are "linalg.inv" and "softmax"."""
-    path = [part for part in function.__module__.split(".")[1:] if part != "special" and part[0] != "_"]
-    return ".".join([*path, function.__name__])
+    """SciPy's `linalg.inv` is "linalg.inv", unless "scipy.linalg.inv" has a rule. `special.softmax` is "softmax"."""
+    library, *modules = function.__module__.split(".")
+    name = ".".join([*(part for part in modules if part != "special" and part[0] != "_"), function.__name__])
+    return f"{library}.{name}" if f"{library}.{name}" in RULES else name
 
 
 def run(name: str, /, *args: Any, **named: Any) -> Any:
+    """Traces the operation with this name. A failure ends the trace, even if the user's code catches it."""
     trace = current()
     if trace.on_operation is not None:
         trace.on_operation()
-    if name not in RULES:
-        known = (hint for names, hint in _INSTEAD.items() if name in names.split())
-        hint = next(known, "write it with operations that can be, or with `cd.sum` and `cd.array`")
-        raise CombdiffError(f"`{name}` cannot be traced; {hint}")
-    if named.pop("out", None) is not None:
-        raise CombdiffError(f"`{name}` with `out=` writes in place, which cannot be traced; use its result")
-    if named:
-        accepted = _signature(RULES[name]).parameters
-        if "dtype" not in accepted and np.dtype(named.get("dtype")).kind == "f":
-            named.pop("dtype", None)
-        for key in (key for key in named if key not in accepted):
-            raise CombdiffError(f"`{name}` cannot be traced with `{key}=`; leave that out")
-    return RULES[name](*args, **named)
+    trace.open_rules += 1
+    try:
+        return RULES["operation"](name, args, named)
+    except Exception as error:
+        trace.stop(user_lines.located(error, f"`{name}`"))
+    finally:
+        trace.open_rules -= 1
 
 
-_signature = cache(inspect.signature)
+def has_rule(ufunc: np.ufunc) -> bool:
+    return ufunc.__name__ in RULES
+
+
+def run_ufunc(ufunc: np.ufunc, method: str, /, *args: Any, **named: Any) -> Any:
+    """Traces a call of a ufunc, or of a method of it such as `reduce`."""
+    name = ufunc.__name__
+    if method in ("outer", "at"):
+        return run(f"ufunc.{method}", name, *args, **named)
+    if method != "__call__":
+        return run(f"{name}.{method}", *args, **named)
+    if len(args) > ufunc.nin:
+        args, named["out"] = args[: ufunc.nin], args[ufunc.nin :]
+    return run(name, *args, **named)
 
 
 def refuse(message: str) -> NoReturn:
-    """For a conversion whose failure the caller may hide, and then go on with something else."""
-    current().stop(CombdiffError(message, blame.here()))
+    """Ends the trace with an error at the user's line, even if their code catches it."""
+    current().stop(CombdiffError(message, user_lines.here()))
+
+
+@dataclass(eq=False)
+class View:
+    """How an array was made from `parent` by an operation after which NumPy's arrays may share memory."""
+
+    parent: Traced
+    # The operation on a traced array, and on a NumPy array. The latter gives None where it copies.
+    reread: Callable[[Traced], Traced]
+    locate: Callable[[Any], Any]
+    # The parent's version that the array reflects, and the number of writes in the trace when that was checked.
+    version: int
+    writes: int
 
 
 def substituted(term: t.Scalar, values: Mapping[Index, IndexExpr]) -> t.Scalar:
@@ -98,11 +113,17 @@ class Traced(NDArrayOperatorsMixin):
     """`body` is its element at `axes`. The body of a "bool" array has the shape that `masks` describes."""
 
     def __init__(self, axes: Sequence[Index], body: t.Scalar, kind: Kind = "float") -> None:
-        self.axes, self.body, self.kind = tuple(axes), body, kind
+        self._axes, self._body, self.kind = tuple(axes), body, kind
         self.trace = current()
-        # The array whose memory NumPy would share with this one, and how often `+=` had changed it then.
-        self.owner: Traced | None = None
+        # Single elements that were written over `_body`, by their places.
+        self.patches: dict[tuple[int, ...], t.Scalar] = {}
+        self.view: View | None = None
         self.version = 0
+        # The dtype that NumPy would give it. It is None for what promotes like a Python number.
+        self.stored: np.dtype[Any] | None = None
+        self.branches_before = self.trace.branches
+        # The branch after which another name may or may not stand for this array.
+        self.merged_at: str | None = None
 
     @classmethod
     def of(cls, tensor: t.Tensor, kind: Kind = "float") -> Traced:
@@ -110,6 +131,37 @@ class Traced(NDArrayOperatorsMixin):
         if tensor.type.values is not None:
             return cls(axes, t.Position(Lookup(tensor, axes, tensor.type.values)), "int")
         return cls(axes, nonzero(tensor[axes]) if kind == "bool" else tensor[axes], kind)
+
+    def update(self) -> None:
+        """Takes in what was written to the arrays that this one is a view of."""
+        if self.view is not None and self.view.writes != self.trace.writes:
+            RULES["update view"](self)
+
+    @property
+    def axes(self) -> tuple[Index, ...]:
+        self.update()
+        return self._axes
+
+    @property
+    def body(self) -> t.Scalar:
+        self.update()
+        if self.patches:
+            self._body, self.patches = RULES["patched body"](self), {}
+        return self._body
+
+    @property
+    def unpatched(self) -> Traced:
+        return Traced(self.axes, self._body, self.kind)
+
+    @property
+    def is_complex(self) -> bool:
+        return self._body.is_complex
+
+    def become(self, other: Traced) -> Traced:
+        """Takes the elements of another array of the same shape."""
+        self._axes, self._body, self.patches = other.axes, other._body, dict(other.patches)
+        self.version += 1
+        return self
 
     @property
     def domains(self) -> tuple[Domain, ...]:
@@ -138,11 +190,6 @@ class Traced(NDArrayOperatorsMixin):
         pairs = zip(axes[len(axes) - self.ndim :], self.domains)
         return self.at([moved(axis, domain) for axis, domain in pairs])
 
-    def view_of(self, source: Traced) -> Traced:
-        self.owner = source if source.owner is None else source.owner
-        self.version = self.owner.version
-        return self
-
     def describe(self) -> str:
         return build.describe_shape(self.tensor)
 
@@ -154,9 +201,14 @@ class Traced(NDArrayOperatorsMixin):
     size = property(partial(run, "size"))
     shape = property(partial(run, "shape"))
 
+    flat = property(partial(run, "ravel"))
+
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype("complex" if self.body.is_complex else self.kind)
+        self.trace.has_told_dtypes |= not self.trace.open_rules
+        if self.stored is not None:
+            return self.stored
+        return np.dtype("complex" if self.is_complex else self.kind)
 
     def transpose(self, *axes: Any) -> Any:
         return run(
@@ -169,36 +221,39 @@ class Traced(NDArrayOperatorsMixin):
     def flatten(self, order: str = "C") -> Any:
         return run("copy", run("ravel", self, order))
 
-    def item(self) -> Any:
-        return run("reshape", self, ())
+    def item(self, *place: Any) -> Any:
+        return self[place] if len(place) > 1 else self.flat[place[0]] if place else self.reshape(())[()]
+
+    def tolist(self) -> Any:
+        return [part.tolist() for part in self] if self.ndim else self
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def sort(self, axis: int = -1, **named: Any) -> None:
+        self[...] = np.sort(self, axis, **named)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _METHODS.split() or any(name in names.split() for names in _INSTEAD):
-            return partial(run, name, self)
-        raise AttributeError(f"a traced array has no `{name}`")
+        if name in _METHODS.split():
+            is_direct = name in RULES
+            return partial(run, name, self) if is_direct else partial(RULES["call"], getattr(np, name), self)
+        if hasattr(np.ndarray, name) and not name.startswith("__"):
+            refuse(f"`.{name}` of an array cannot be traced; use NumPy's functions of the array's values")
+        raise AttributeError(f"an array has no `{name}`")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **named: Any) -> Any:
-        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        if method == "outer":
-            return run("ufunc.outer", ufunc.__name__, *args, **named)
-        if len(named) == 1 and named.get("out", [None])[0] is args[0]:
-            return self._updated(sys.getrefcount(args[0]), name, args)
-        return run(name, *args, **named)
-
-    def _updated(self, references: int, name: str, args: Sequence[Any]) -> Any:
-        return run("update", args[0], run(name, *args), references)
+        if method == "__call__" and not has_rule(ufunc):
+            return RULES["call"](ufunc, *args, **named)
+        return run_ufunc(ufunc, method, *args, **named)
 
     def __array_function__(self, function: Any, _: Any, args: Any, named: Any) -> Any:
-        return run(rule_name(function), *args, **named)
-
-    def __imatmul__(self, other: Any) -> Any:
-        return run("update", self, self @ other, 0)
+        return RULES["call"](function, *args, **named)
 
     def __getitem__(self, key: Any) -> Any:
         return run("getitem", self, key)
 
-    def __setitem__(self, key: Any, value: Any) -> NoReturn:
-        raise CombdiffError(f"writing in place, as in `y[i] = ...`, cannot be traced; {_REBUILD}")
+    def __setitem__(self, key: Any, value: Any) -> None:
+        run("setitem", self, key, value)
 
     def _inline(self, *call: Any) -> Any:
         """What a `Function` returns when this is among its arguments."""
@@ -213,70 +268,106 @@ class Traced(NDArrayOperatorsMixin):
         return (self[n] for n in range(len(self)))
 
     def __bool__(self) -> bool:
-        mask = (self if self.kind == "bool" else self != 0).body
-        if not self.ndim and isinstance(mask, t.Const):
-            return bool(mask.value)
-        if (
-            not self.ndim
-            and isinstance(mask, t.Guard)
-            and mask.body is t.ONE
-            and is_size(mask.conditions[0].value)
-        ):
-            return self.trace.decide(mask.conditions[0])
-        self._fix_what_it_depends_on()
-        refuse(
-            "a branch on a value (`if`, `while`, `and`, `or`, `max`, `min`) cannot be traced; "
-            "use `np.where(condition, a, b)`, `&`, `|`, `np.maximum` or `np.minimum`"
-        )
+        mask = self if self.kind == "bool" else self != 0
+        test = mask.body
+        is_about_sizes = isinstance(test, t.Guard) and is_size(test.conditions[0].value)
+        if isinstance(test, t.Guard) and is_about_sizes and test.body is t.ONE and not self.ndim:
+            return self.trace.decide(test.conditions[0])
+        return bool(mask.concrete())
 
     def __index__(self) -> int:
         value = index_value(self.body)
         if not self.ndim and value is not None and not value.terms:
             return value.constant
-        self._fix_what_it_depends_on()
-        raise CombdiffError("a traced value cannot serve as a Python integer; to loop, use `cd.sum`")
-
-    def __float__(self) -> float:
-        value = build.rational_value(self.body)
-        if not self.ndim and value is not None:
-            return float(value)
-        self._fix_what_it_depends_on()
-        refuse(
-            "a traced value cannot become a Python number, as `float`, `math.exp` and writing in place "
-            f"(`y[i] = ...`) need; use NumPy's functions, and {_REBUILD}"
-        )
+        if self.kind == "float":
+            raise TypeError("a float cannot be interpreted as an integer")
+        return int(self.concrete())
 
     def __int__(self) -> int:
-        return int(float(self))
+        return operator.index(run("astype", self, int) if self.kind == "float" else self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return run("astype", np.round(self), int) if digits is None else np.round(self, digits)
+
+    def __float__(self) -> float:
+        return float(self.concrete())
 
     def __complex__(self) -> complex:
-        return complex(float(self))
+        return complex(self.concrete())
 
-    def __array__(self, *_: Any, **__: Any) -> Any:
-        if not self.ndim and build.rational_value(self.body) is not None:
-            return np.array(int(self) if self.kind == "int" else float(self))
-        self._fix_what_it_depends_on()
-        refuse(
-            "a traced value cannot become a NumPy array, as this call, subscript or writing in place needs; "
-            f"join values with `np.stack`, subscript a constant as `cd.array(c)[i]`, or {_REBUILD}"
-        )
+    def __hash__(self) -> int:
+        return hash(self.concrete().item() if not self.ndim else [])
 
-    def _fix_what_it_depends_on(self) -> None:
-        """Starts again if sizes and integer arguments alone decide the value."""
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(self.concrete(), dtype)
+
+    def __format__(self, _: str) -> str:
+        return repr(self)
+
+    def concrete(self) -> Any:
+        """The NumPy array of its values in this call. The trace then serves only calls that give the same."""
+        trace, exact = self.trace, build.rational_value(self.body)
+        dtype = self.stored or np.dtype("complex" if self.is_complex else self.kind)
+        if exact is not None and not self.ndim:
+            return np.array(int(exact) if self.kind == "int" else float(exact), dtype)
+        if self.body.free_indices.difference(self.axes):
+            refuse("what depends on an index of `cd.sum` or `cd.array` has no one value; use `np.where`")
+        self.fix_sizes_and_counts()
+        variables = self.body.free_variables
+        if variables and self.kind == "float":
+            refuse(
+                "this hands a traced value to code that needs plain numbers, and the derivative would be lost; "
+                "write that step with NumPy's functions"
+            )
+        if any(isinstance(x, t.Variable) and x.serial for x in variables):
+            refuse("inside `cd.loop` this cannot depend on the state or the step; use `np.where`")
+        if variables:
+            trace.needs_one_arm()
+        if trace.evaluate is None:
+            trace.stop(NeedsCall())
+        tensor = self.tensor
+        if tensor not in trace.outcomes:
+            value = trace.evaluate(tensor)
+            value = np.asarray(np.rint(value) if self.kind == "int" else value).astype(dtype)
+            if not variables:
+                return value
+            trace.outcomes[tensor] = Outcome(tensor, value, user_lines.here())
+        return trace.outcomes[tensor].value.copy()
+
+    def fix_sizes_and_counts(self) -> None:
+        """Starts again with sizes and integer arguments as constants, if they alone decide the value."""
         variables = self.body.free_variables
         if self.body.free_indices.difference(self.axes):
             return
         if variables and variables <= self.trace.integers and not any(x.rank for x in variables):
             self.trace.stop(Restart(dict.fromkeys(variables)))
-        domains = [domain for domain in node.find([self.body, *self.axes], Domain) if domain.length is None]
-        if not variables and domains:
-            self.trace.pin(*domains)
+        if not variables:
+            domains = [d for d in node.find([self.body, *self.axes], Domain) if d.length is None]
+            if domains:
+                self.trace.pin(*domains)
+
+    def __copy__(self) -> Any:
+        return run("copy", self)
 
     def __deepcopy__(self, _: Any) -> Any:
         return run("copy", self)
 
     def __repr__(self) -> str:
         return f"<traced {self.dtype}, {self.describe()}>"
+
+
+def _in_place(name: str) -> Callable[[Traced, Any], Any]:
+    """`a += b` changes an array, and makes a new scalar."""
+    plain = getattr(operator, f"__{name}__")
+
+    def method(self: Traced, other: Any) -> Any:
+        return run("update", self, plain(self, other)) if self.ndim else plain(self, other)
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
+    setattr(Traced, f"__i{_name}__", _in_place(_name))
 
 
 def moved(index: Index, domain: Domain) -> IndexExpr:

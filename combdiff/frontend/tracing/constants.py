@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing.arrays import Kind, Traced, run
+from combdiff.frontend.tracing.arrays import RULES, Kind, Traced, run
 from combdiff.frontend.tracing.masks import holds
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, equal_in, fresh_axes
@@ -20,30 +20,47 @@ _KINDS: dict[str, Kind] = {"b": "bool", "i": "int", "u": "int", "f": "float", "c
 _LARGEST_DENOMINATOR = 100
 
 
-class Captured(np.ndarray[Any, Any]):
-    """An array from outside the function. It has a name, and takes traced subscripts."""
-
-    name = ""
-    # Made during the trace, and no view of another array.
-    is_new = False
-
-    @classmethod
-    def new(cls, array: Any) -> Any:
-        captured = array.view(cls)
-        captured.is_new = True
-        return captured
-
-    def __getitem__(self, key: Any) -> Any:
-        return lift(self)[key] if has_traced(key) else super().__getitem__(key)
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else array if isinstance(array, Captured) else Captured.new(array)
-
-
-def has_traced(value: Any) -> bool:
+def has_traced(value: Any, depth: int = 8) -> bool:
+    """Whether it is a traced array, or a nest of lists, tuples, dicts, slices and object arrays with one."""
     if isinstance(value, slice):
-        return has_traced((value.start, value.stop, value.step))
-    return any(map(has_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Traced)
+        value = value.start, value.stop, value.step
+    elif isinstance(value, dict):
+        value = list(value.values())
+    elif type(value) is np.ndarray and value.dtype.kind == "O":
+        value = list(value.flat)
+    if isinstance(value, list | tuple):
+        return depth > 0 and any(has_traced(item, depth - 1) for item in value)
+    return isinstance(value, Traced)
+
+
+def concrete(value: Any) -> Any:
+    """The value with NumPy arrays or Python numbers in place of the traced arrays in it."""
+    if not has_traced(value):
+        return value
+    if isinstance(value, Traced):
+        array = value.concrete()
+        return array if array.ndim else array.item()
+    if isinstance(value, slice):
+        return slice(*concrete((value.start, value.stop, value.step)))
+    if isinstance(value, dict):
+        return {key: concrete(item) for key, item in value.items()}
+    return (tuple if isinstance(value, tuple) else list)(map(concrete, value))
+
+
+def is_discrete(value: Any) -> bool:
+    """Whether no traced array in it has a derivative."""
+    if isinstance(value, Traced):
+        return value.kind != "float" or not value.body.free_variables
+    if not has_traced(value) or isinstance(value, slice):
+        return True
+    return all(map(is_discrete, value.values() if isinstance(value, dict) else value))
+
+
+def memory_of(array: Any) -> Any:
+    """The NumPy array that owns the elements of this one."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
 
 
 def lift(value: Any) -> Traced:
@@ -51,18 +68,26 @@ def lift(value: Any) -> Traced:
     if isinstance(value, Traced):
         if value.trace is not trace:
             raise CombdiffError("this array belongs to another trace; pass it as an argument")
-        if value.owner is not None and value.owner.version != value.version:
-            raise CombdiffError("this is a view of an array that was then changed in place; use `a = a + b`")
         return value
     if has_traced(value):
-        stacked: Traced = run("stack", value)
+        stacked: Traced = run("stack", list(value)) if getattr(value, "ndim", 1) else lift(value.item())
         return stacked
+    if isinstance(value, np.ndarray) and id(memory_of(value)) in trace.overwritten:
+        written: Traced = RULES["overwritten"](value)
+        return written
     if isinstance(value, Fraction):
         return Traced((), t.Const(value))
     array = numbers(value)
+    lifted = _constant(array, _name(value, "c"))
+    lifted.stored = None if type(value) in (bool, int, float, complex) else array.dtype
+    return lifted
+
+
+def _constant(array: Any, name: str) -> Traced:
+    trace = current()
     kind = _KINDS[array.dtype.kind]
     axes = fresh_axes(map(trace.sized, array.shape))
-    if not array.size or (array == array.flat[0]).all():
+    if array.size < 2 or (array == array.flat[0]).all():
         return Traced(axes, number(array.flat[0].item() if array.size else 0), kind)
     is_square = array.ndim == 2 and array.shape[0] == array.shape[1]
     if is_square and np.count_nonzero(array) == len(array) and (array.diagonal() == 1).all():
@@ -73,7 +98,7 @@ def lift(value: Any) -> Traced:
         _symmetry(array) if is_square else NO_SYMMETRY,
     )
     stored = array.astype(complex if declared.is_complex else float)
-    return Traced.of(t.Data(_name(value, "c"), declared, array.shape, stored.tobytes()), kind)
+    return Traced.of(t.Data(name, declared, array.shape, stored.tobytes()), kind)
 
 
 def table(entries: Any, values: Domain) -> Traced:
@@ -86,10 +111,6 @@ def numbers(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype.kind not in _KINDS or not is_plain:
         raise CombdiffError(f"expected a number or a plain NumPy array, not {type(value).__name__}")
-    if not np.isfinite(array).all():
-        raise CombdiffError("an infinite or NaN constant cannot be traced; use a large number such as 1e30")
-    if any(np.may_share_memory(array, changed) for changed in current().overwritten):
-        raise CombdiffError("this array was changed in place under another name; use `a = a + b`")
     return array
 
 
@@ -115,7 +136,8 @@ def tabulated(domains: Sequence[Domain], element: Callable[..., t.Scalar], kind:
 
 
 def _name(value: Any, otherwise: str) -> str:
-    return (value.name if isinstance(value, Captured) else "") or otherwise
+    name, reference = current().names.get(id(value), (otherwise, None))
+    return name if reference is not None and reference() is value else otherwise
 
 
 def _symmetry(matrix: Any) -> Symmetry:

@@ -14,7 +14,7 @@ from combdiff.frontend.tracing.constants import lift, tabulated
 from combdiff.frontend.tracing.elementwise import broadcast_domain, truth, widest
 from combdiff.frontend.tracing.reductions import summed
 from combdiff.frontend.tracing.shapes import along, ravel
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, condition, equal_in, fresh
@@ -72,8 +72,7 @@ def _einsum(*operands: Any, optimize: Any = False) -> Traced:
         return [label for x in term for label in (range(-count, 0) if x == "." else [x])]
 
     labelled = [(array, labels(term, count)) for array, term, count in zip(arrays, terms, extra)]
-    result = contracted("einsum", labelled, labels(output, max(extra)))
-    return result.view_of(arrays[0]) if len(arrays) == 1 and set(used) <= set(output) else result
+    return contracted("einsum", labelled, labels(output, max(extra)))
 
 
 def _batch(array: Traced, core: int) -> list[Hashable]:
@@ -170,7 +169,7 @@ def _diagonal(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Traced
         result: t.Scalar = array.at([*axes[:-1], *(place + domain.first for domain in array.domains[-2:])])
         return result
 
-    return tabulated([*array.domains[:-2], rows], element, array.kind).view_of(source)
+    return tabulated([*array.domains[:-2], rows], element, array.kind)
 
 
 @rule("diag")

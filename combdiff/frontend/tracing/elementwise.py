@@ -15,7 +15,7 @@ from combdiff.frontend.tracing import masks
 from combdiff.frontend.tracing.arrays import RULES, Kind, Traced, rule, run
 from combdiff.frontend.tracing.constants import lift, number, tabulated
 from combdiff.frontend.tracing.masks import choose, index_value, position
-from combdiff.frontend.tracing.state import current, exact_quotient
+from combdiff.frontend.tracing.trace import current, exact_quotient
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, IndexExpr, condition, wrap
 from combdiff.ir.terms import HALF
@@ -266,19 +266,19 @@ def _log(z: Any) -> Traced:
 @rule("real")
 def _real(val: Any) -> Traced:
     array = lift(val)
-    return mapped(partial(apply, "re"), array).view_of(array) if array.body.is_complex else array
+    return mapped(partial(apply, "re"), array) if array.body.is_complex else array
 
 
 @rule("imag")
 def _imag(val: Any) -> Traced:
     array = lift(val)
-    return mapped(lambda x: apply("im", x) if x.is_complex else t.ZERO, array).view_of(array)
+    return mapped(lambda x: apply("im", x) if x.is_complex else t.ZERO, array)
 
 
 @rule("where")
-def where(mask: Any, *branches: Any) -> Traced:
-    if len(branches) != 2:
-        raise CombdiffError("`np.where` can be traced with three arguments only: `np.where(mask, a, b)`")
+def where(mask: Any, *branches: Any) -> Any:
+    if not branches:
+        return run("nonzero", mask)
     arrays = [lift(branch) for branch in branches]
     return mapped(choose, truth(mask), *arrays, kind=widest(arrays))
 
@@ -305,7 +305,7 @@ def _outer(name: str, a: Any, b: Any) -> Any:
 @rule("copy")
 def _copy(a: Any) -> Traced:
     array = lift(a)
-    return Traced(array.axes, array.body, array.kind)
+    return Traced((), t.ZERO, array.kind).become(array)
 
 
 @rule("astype")
@@ -315,12 +315,16 @@ def _astype(x: Any, dtype: Any, copy: bool = True) -> Traced:
         return array
     if wanted.kind == "b":
         return _copy(truth(array))
-    if wanted.kind not in "fc" and (wanted.kind != "i" or array.kind == "float"):
+    if wanted.kind == "O":
+        return _copy(array)
+    if wanted.kind not in "fciu":
         raise CombdiffError(f"a conversion to {wanted} cannot be traced; convert the data before the call")
+    if wanted.kind in "iu" and array.kind == "float":
+        array = run("trunc", _real(array))
     if wanted.kind == "c" and not array.body.is_complex:
         return mapped(lambda value: value + number(0j), array)
     source = _real(array) if wanted.kind == "f" else array
-    return Traced(source.axes, source.body, "int" if wanted.kind == "i" else "float")
+    return Traced(source.axes, source.body, "int" if wanted.kind in "iu" else "float")
 
 
 @rule("iscomplexobj")

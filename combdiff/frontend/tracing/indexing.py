@@ -1,18 +1,18 @@
 """Subscripts. Integers, slices and integer arrays follow NumPy; an index of `cd.sum` follows the language."""
 
 import operator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from combdiff.errors import CombdiffError
 from combdiff.frontend.scope import OFFSET, PART, SUBSCRIPT, UNDECIDED
-from combdiff.frontend.tracing import blame
-from combdiff.frontend.tracing.arrays import Traced, rule
-from combdiff.frontend.tracing.constants import has_traced, lift, table, tabulated
-from combdiff.frontend.tracing.elementwise import broadcast, mapped
+from combdiff.frontend.tracing import user_lines
+from combdiff.frontend.tracing.arrays import RULES, Traced, rule
+from combdiff.frontend.tracing.constants import concrete, has_traced, lift, table, tabulated
+from combdiff.frontend.tracing.elementwise import broadcast, mapped, where
 from combdiff.frontend.tracing.masks import index_value, is_size, position
-from combdiff.frontend.tracing.state import Restart, current, unclamped_size
+from combdiff.frontend.tracing.trace import Restart, current, unclamped_size
 from combdiff.ir import terms as t
 from combdiff.ir.indices import (
     Domain,
@@ -27,6 +27,7 @@ from combdiff.ir.indices import (
     within,
     wrap,
 )
+from combdiff.operations import application
 from combdiff.operations.elementary import nonzero
 
 
@@ -53,6 +54,12 @@ def wrapped(value: IndexExpr, domain: Domain) -> IndexExpr:
 @rule("getitem")
 def getitem(source: Any, key: Any) -> Traced:
     array = lift(source)
+    array.update()
+    if array.patches and not has_traced(key):
+        patched: Traced = RULES["read patches"](array, key)
+        return patched
+    if (selected := RULES["masked"](array, key)) is not None:
+        return cast(Traced, selected)
     parts = _expanded(array, key)
     domains = iter(array.domains)
     # What each part gives: the axes of the result, and for all but None a subscript.
@@ -75,10 +82,9 @@ def getitem(source: Any, key: Any) -> Traced:
         own, arg = slices[n] if n in slices else ((), _subscript(picks[n].aligned(picked)))
         axes += [*(picked if n == place else ()), *own]
         args += [] if arg is None else [arg]
-    result = Traced(axes, _element(array, args), array.kind)
-    if result.kind == "bool" and isinstance(result.body, t.Element):
-        result.body = nonzero(result.body)
-    return result.view_of(array) if axes and not picked else result
+    body = _element(array, args)
+    is_raw = array.kind == "bool" and isinstance(body, t.Element)
+    return Traced(axes, nonzero(body) if is_raw else body, array.kind)
 
 
 def _subscript(term: t.Scalar) -> IndexExpr | None:
@@ -95,15 +101,11 @@ def _expanded(array: Traced, key: Any) -> list[Any]:
             part = np.asanyarray(part)
         if not hasattr(part, "dtype") or part.dtype.kind != "b":
             parts.append(part)
-        elif isinstance(part, Traced) or not part.ndim:
-            if isinstance(part, Traced):
-                part._fix_what_it_depends_on()
-            raise CombdiffError(
-                "a mask as a subscript gives a size that depends on values, which cannot be traced; "
-                "use `np.where(mask, x, 0)`"
-            )
+        elif not part.ndim:
+            raise CombdiffError("a single truth value as a subscript cannot be traced; use `np.where`")
         else:
-            parts += [_Selection(*pair) for pair in zip(part.nonzero(), part.shape)]
+            mask = concrete(part)
+            parts += [_MaskPlaces(*pair) for pair in zip(mask.nonzero(), mask.shape)]
     used = sum(part is not None and part is not ... for part in parts)
     dots = [n for n, part in enumerate(parts) if part is ...]
     if used > array.ndim or len(dots) > 1:
@@ -113,7 +115,7 @@ def _expanded(array: Traced, key: Any) -> list[Any]:
     return parts
 
 
-class _Selection:
+class _MaskPlaces:
     """Where a constant mask holds, along an axis of this size."""
 
     def __init__(self, places: Any, size: int) -> None:
@@ -167,7 +169,7 @@ def _bound(bound: IndexExpr, domain: Domain, step: int, is_start: bool) -> Index
 def _picked(domain: Domain, part: Any) -> Traced:
     """The subscripts that an integer, an integer array or an index names."""
     trace = current()
-    if isinstance(part, _Selection):
+    if isinstance(part, _MaskPlaces):
         trace.unify(domain, trace.sized(part.size), "the mask and the axis differ in size")
         part = part.places
     if not isinstance(part, Traced):
@@ -178,14 +180,16 @@ def _picked(domain: Domain, part: Any) -> Traced:
     value = _subscript(body)
     if value is None:
         tables = [x for x in body.free_variables if x in trace.integers]
-        if isinstance(body, t.Element) and body.tensor in tables and body.tensor.rank:
+        is_table = isinstance(body, t.Element) and body.tensor in tables and body.tensor not in trace.signed
+        if isinstance(body, t.Element) and is_table and body.tensor.rank:
             declared = t.TensorType(body.tensor.domains, False, body.tensor.symmetry, domain)
             trace.stop(Restart({tables[0]: t.Variable(tables[0].name, declared)}))
         if isinstance(body, t.Element) and isinstance(body.tensor, t.Data) and part.kind == "int":
             data = body.tensor
             entries = np.frombuffer(data.buffer, data.dtype).reshape(data.shape).astype(int)
             return Traced(part.axes, _constant_subscripts(domain, entries).at(body.args), "int")
-        part._fix_what_it_depends_on()
+        if part.kind == "int" and body.free_indices.issubset(part.axes):
+            return _computed_subscripts(domain, part)
         raise CombdiffError(
             "a subscript must be made of indices, sizes and integer tables; declare a table as `index(N)[E]`"
         )
@@ -194,7 +198,7 @@ def _picked(domain: Domain, part: Any) -> Traced:
         return part
     if is_size(value):
         return mapped(lambda x, _: x, _place(domain, value), part, kind="int")
-    if isinstance(value, Lookup):
+    if isinstance(value, Lookup) and not _differ_in_size(value.domain, domain):
         trace.unify(value.domain, domain, f"a table over {value.domain.name} cannot subscript {domain.name}")
         return Traced(part.axes, position(value - value.domain.first + domain.first), "int")
     size = unclamped_size(domain)
@@ -203,9 +207,28 @@ def _picked(domain: Domain, part: Any) -> Traced:
             return Traced(part.axes, position(value + domain.first), "int")
         if trace.knows(condition(value + size, ">=")):
             return Traced(part.axes, position(wrapped(value, domain)), "int")
+    if value.free_variables and value.free_indices.issubset(part.axes):
+        return _computed_subscripts(domain, part)
     if value.free_variables or all(i.domain.fixed_size is not None for i in (*part.axes, fresh(domain))):
         raise CombdiffError(f"these subscripts can leave the domain {domain.name}; take them `%` its size")
     trace.pin(value, domain)
+
+
+def _differ_in_size(a: Domain, b: Domain) -> bool:
+    return bool(current().in_example(unclamped_size(a) - unclamped_size(b)))
+
+
+def _computed_subscripts(domain: Domain, part: Traced) -> Traced:
+    """Integers that the arguments decide, as a table. The trace serves the calls in which all are in range."""
+    part.fix_sizes_and_counts()
+    if not part.body.free_variables:
+        return _picked(domain, part.concrete())
+    size = as_size(current().size(domain))
+    if not np.all((part >= -size) & (part < size)):
+        raise CombdiffError("a subscript is out of range")
+    places = tabulated([domain], lambda i: position(i - domain.first))
+    from_start = where(part < 0, part + size, part)
+    return Traced.of(application("interval", [from_start.tensor, places.tensor], part.ndim))
 
 
 def _place(domain: Domain, value: IndexExpr) -> Traced:
@@ -270,6 +293,6 @@ def _element(array: Traced, args: list[IndexExpr]) -> t.Scalar:
         trace.unchecked[array.tensor, arg] = CombdiffError(
             f"this subscript can leave the domain {domain.name}; guard it, as in "
             "`np.where(i + 1 < len(x), x[i + 1], 0)`, or declare the domain periodic",
-            blame.here(),
+            user_lines.here(),
         )
     return array.tensor[args] if unproven else array.at(args)

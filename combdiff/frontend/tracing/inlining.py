@@ -11,7 +11,7 @@ from combdiff.frontend.builtins import as_function
 from combdiff.frontend.tracing.arrays import Traced, rule
 from combdiff.frontend.tracing.constants import lift, table, tabulated
 from combdiff.frontend.tracing.elementwise import mapped
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves, shaped_like

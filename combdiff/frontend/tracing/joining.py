@@ -24,9 +24,32 @@ from combdiff.frontend.tracing.shapes import (
     ravel,
     reshape,
 )
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
+from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import IndexExpr, condition, fresh, fresh_axes, integer
+
+# The simplifier would write out a longer chain of joins as all the ways through it.
+_MOST_LAYERS = 3
+
+
+def layered(array: Traced) -> Traced:
+    """Takes note of an array that is pieced together, and keeps it as a `let` if it lies on too many such."""
+    trace = current()
+    layers = trace.layers
+    for part in node.postorder([array.body], lambda part: part not in layers):
+        if part not in layers:
+            below = () if isinstance(part, t.Named) else part.children
+            layers[part] = max((layers[child] for child in below), default=0)
+    layers[array.body] += 1
+    if layers[array.body] < _MOST_LAYERS or array.kind != "float" or array.tensor.free_indices:
+        return array
+    trace.kept_joins += 1
+    is_symbolic = any(domain.fixed_size is None for domain in array.domains)
+    if is_symbolic and (trace.example is not None or trace.kept_joins > 1):
+        # Each layer would otherwise add its own cases for small sizes.
+        trace.pin(*array.domains)
+    return Traced.of(t.Named("joined", array.tensor))
 
 
 @rule("concatenate")
@@ -57,7 +80,7 @@ def concatenate(arrays: Any, axis: int | None = 0) -> Traced:
             case = masks.select(masks.holds(test), case)
         cases.append(case)
         offset += size
-    return Traced(axes, masks.total(*cases), widest(parts))
+    return layered(Traced(axes, masks.total(*cases), widest(parts)))
 
 
 @rule("stack")
@@ -169,7 +192,7 @@ def _triangle(side: int, m: Any, k: int = 0) -> Traced:
         return masks.holds(condition((j - j.domain.first - (i - i.domain.first) - whole(k)) * side, ">="))
 
     array = lift(m)
-    return where(tabulated((array.domains * 2)[-2:], is_inside, "bool"), array, False)
+    return lift(where(tabulated((array.domains * 2)[-2:], is_inside, "bool"), array, False))
 
 
 RULES |= {"triu": partial(_triangle, 1), "tril": partial(_triangle, -1)}

@@ -4,7 +4,7 @@ They keep this shape so that `select` can leave out a NaN, and can turn a test o
 """
 
 from combdiff.frontend.builtins import indicator
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import (

@@ -10,7 +10,7 @@ from combdiff.frontend.tracing.arrays import Traced
 from combdiff.frontend.tracing.constants import lift
 from combdiff.frontend.tracing.elementwise import where, widest
 from combdiff.frontend.tracing.indexing import whole
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Condition, Domain, Index, fresh, fresh_axes, within

@@ -13,7 +13,7 @@ from combdiff.frontend.tracing.constants import lift
 from combdiff.frontend.tracing.elementwise import mapped, truth, widest
 from combdiff.frontend.tracing.indexing import as_size
 from combdiff.frontend.tracing.shapes import expanded
-from combdiff.frontend.tracing.state import unclamped_size
+from combdiff.frontend.tracing.trace import unclamped_size
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Extent, Index, condition, fresh, fresh_axes

@@ -15,7 +15,7 @@ from combdiff.frontend.tracing.elementwise import truth, widest
 from combdiff.frontend.tracing.masks import position
 from combdiff.frontend.tracing.reductions import reduced_axes
 from combdiff.frontend.tracing.shapes import expanded, ravel
-from combdiff.frontend.tracing.state import current
+from combdiff.frontend.tracing.trace import current
 from combdiff.ir.indices import Domain, condition
 from combdiff.ir.operation import ArrayOperation
 from combdiff.operations import ARRAY_OPERATIONS

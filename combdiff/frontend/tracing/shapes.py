@@ -15,12 +15,9 @@ from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
 from combdiff.frontend.tracing.constants import lift, table, tabulated
 from combdiff.frontend.tracing.elementwise import broadcast, mapped
 from combdiff.frontend.tracing.indexing import as_size, whole, wrapped
-from combdiff.frontend.tracing.state import current, unclamped_size
+from combdiff.frontend.tracing.trace import current, unclamped_size
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, IndexExpr, condition, equal_in, fresh_axes, integer
-
-# Beyond this size a table is faster to differentiate than the subscript in x[3 * i + j].
-_MOST_SPLIT = 512
 
 
 def along(array: Traced, axis: int, key: Any) -> Traced:
@@ -52,7 +49,7 @@ def _size(a: Any, axis: int | None = None) -> Any:
 
 
 RULES["ndim"] = lambda a: lift(a).ndim
-RULES["isscalar"] = lambda element: not lift(element).ndim
+RULES["isscalar"] = lambda element: isinstance(element, Traced) and not element.ndim
 
 
 @rule("full")
@@ -65,10 +62,19 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
     return run("astype", mapped(lambda _, x: x, a, fill_value, kind=None), dtype or lift(a).dtype)
 
 
-@rule("asarray", "asanyarray", "ascontiguousarray")
-def _asarray(a: Any, dtype: Any = None) -> Any:
-    array = lift(a)
-    return run("astype", array, dtype or array.dtype, copy=False)
+@rule("array")
+def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: int = 0) -> Any:
+    array = lift(object)
+    if dtype is not None and np.dtype(dtype).kind != "O" and np.dtype(dtype) != array.dtype:
+        array = run("astype", array, dtype)
+    elif copy or not array.ndim:
+        array = run("copy", array)
+    return at_least(array, ndmin) if ndmin > array.ndim else array
+
+
+@rule("asarray", "asanyarray", "ascontiguousarray", "asfortranarray", "asarray_chkfinite")
+def _asarray(a: Any, dtype: Any = None, *, copy: bool | None = None) -> Any:
+    return _array(a, dtype, copy=copy)
 
 
 @rule("eye")
@@ -104,7 +110,7 @@ def _linspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True) -> An
 def broadcast_to(array: Any, shape: Any) -> Traced:
     source = lift(array)
     domains = broadcast([tabulated(_domains(shape), lambda *_: t.ZERO), source])
-    return tabulated(domains, lambda *axes: source.aligned(axes), source.kind).view_of(source)
+    return tabulated(domains, lambda *axes: source.aligned(axes), source.kind)
 
 
 @rule("transpose")
@@ -114,7 +120,7 @@ def transposed(a: Any, axes: Any = None) -> Traced:
     if len(order) != array.ndim:
         raise CombdiffError(f"{tuple(order)} is not an order of the axes of {array.describe()}")
     own = fresh_axes(array.domains)
-    return Traced([own[n] for n in order], array.at(own), array.kind).view_of(array)
+    return Traced([own[n] for n in order], array.at(own), array.kind)
 
 
 def _order_after(move: Any, a: Any, *args: Any) -> Traced:
@@ -186,9 +192,8 @@ def reshape(a: Any, shape: Any, order: str = "C") -> Traced:
     back = _common(own[front:][::-1], wanted[front:][::-1])
     new, places = _regrouped(kept.domains[front : len(own) - back], wanted[front : len(wanted) - back])
     before, after = fresh_axes(kept.domains[:front]), fresh_axes(kept.domains[len(own) - back :])
-    result = Traced([*before, *new], kept.at([*before, *places, *after]), array.kind)
-    result.axes += after
-    return expanded(result, [n for n, size in enumerate(sizes) if size is integer(1)]).view_of(array)
+    result = Traced([*before, *new, *after], kept.at([*before, *places, *after]), array.kind)
+    return expanded(result, [n for n, size in enumerate(sizes) if size is integer(1)])
 
 
 def _common(first: Sequence[IndexExpr], second: Sequence[IndexExpr]) -> int:
@@ -207,7 +212,7 @@ def _regrouped(old: Sequence[Domain], sizes: list[IndexExpr]) -> tuple[Sequence[
     inner = [size.constant for size in sizes[1:]]
     splits_one = len(old) == 1 and old[0].fixed_size is None and sizes[:1] == [unknown]
     splits_one = splits_one and not any(size.terms or size.constant <= 0 for size in sizes[1:])
-    if splits_one and trace.is_small(old[0], _MOST_SPLIT):
+    if splits_one:
         total = trace.size(old[0])
         domains = [trace.sized(total, prod(inner)), *map(trace.sized, inner)]
         trace.assume(condition(unclamped_size(domains[0]) * prod(inner) - total, ">="))
@@ -217,7 +222,7 @@ def _regrouped(old: Sequence[Domain], sizes: list[IndexExpr]) -> tuple[Sequence[
         shape = [domain.fixed_size or 0 for domain in old]
         numbering = np.arange(prod(shape)).reshape([size.constant for size in sizes])
         domains, inner = [*map(trace.sized, numbering.shape)], list(numbering.shape[1:])
-        if len(old) != 1 or not trace.is_small(old[0], _MOST_SPLIT):
+        if len(old) != 1:
             axes = fresh_axes(domains)
             places = np.unravel_index(numbering, shape) if old else ()
             tables = [table(entries + d.first.constant, d).at(axes) for entries, d in zip(places, old)]
@@ -246,7 +251,6 @@ RULES |= {
     "ones": lambda shape, dtype=float: _full(shape, 1, dtype),
     "zeros_like": lambda a, dtype=None: _full_like(a, 0, dtype),
     "ones_like": lambda a, dtype=None: _full_like(a, 1, dtype),
-    "array": lambda object, dtype=None: run("astype", object, dtype or lift(object).dtype),
     "empty": lambda shape, dtype=float: _full(shape, 0, dtype),
     "empty_like": lambda prototype, dtype=None: _full_like(prototype, 0, dtype),
     "identity": lambda n, dtype=float: _eye(n, dtype=dtype),
@@ -256,6 +260,4 @@ RULES |= {
     "fliplr": lambda m: _flip(m, 1),
     "flipud": lambda m: _flip(m, 0),
     "take": lambda a, indices, axis=None: along(flat_if_none(a, axis), axis or 0, indices),
-    "atleast_1d": lambda a: at_least(a, 1),
-    "atleast_2d": lambda a: at_least(a, 2),
 }

@@ -14,7 +14,7 @@ from combdiff.frontend.tracing.constants import lift, tabulated
 from combdiff.frontend.tracing.indexing import whole
 from combdiff.frontend.tracing.rows import along_axes
 from combdiff.frontend.tracing.shapes import listed
-from combdiff.frontend.tracing.state import current, unclamped_size
+from combdiff.frontend.tracing.trace import current, unclamped_size
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Index, condition, integer, within

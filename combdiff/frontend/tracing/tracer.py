@@ -5,10 +5,11 @@ from __future__ import annotations
 import inspect
 import re
 import sys
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, count
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
@@ -16,12 +17,32 @@ import numpy as np
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.frontend.parser import Source
 from combdiff.frontend.program import declarations_in
-from combdiff.frontend.tracing import blame, contractions, joining, rows, signals, updates  # noqa: F401 (they register rules)
+from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
+    compositions,
+    contractions,
+    dispatch,
+    distances,
+    distributions,
+    joining,
+    rows,
+    signals,
+    user_lines,
+)
 from combdiff.frontend.tracing.arrays import Kind, Traced
-from combdiff.frontend.tracing.constants import lift
+from combdiff.frontend.tracing.constants import has_traced, lift
 from combdiff.frontend.tracing.inlining import FunctionParameter
-from combdiff.frontend.tracing.state import ACTIVE, Interruption, NeedsSizes, Restart, Trace
-from combdiff.frontend.tracing.surroundings import prepared
+from combdiff.frontend.tracing.nests import Nest, names_in, put_together
+from combdiff.frontend.tracing.python import hooks
+from combdiff.frontend.tracing.python.calls import hooked
+from combdiff.frontend.tracing.trace import (
+    ACTIVE,
+    CannotMerge,
+    Interruption,
+    NeedsCall,
+    Outcome,
+    Restart,
+    Trace,
+)
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result, leaves, unused_name
@@ -39,15 +60,37 @@ class Example:
     shape: tuple[int | None, ...]
     kind: str
     value: Any = None
+    # None where it promotes like a Python number, or belongs to another library.
+    dtype: np.dtype[Any] | None = None
+    # Whether it holds integers of which one is negative.
+    is_signed: bool = False
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What a trace is told of a call. A nested argument is given by its parts."""
+
+    # An Example or a constant for each undeclared parameter, and perhaps for others.
+    examples: Mapping[str, Any] = field(default_factory=dict)
+    nests: Mapping[str, Nest] = field(default_factory=dict)
+    # It adds to the sizes of the Examples. Without it no size can be fixed.
+    sizes: Mapping[str, int] | None = None
+    # Computes a tensor at the call's values, given the sizes of the domains.
+    evaluate: Callable[[t.Tensor, Mapping[str, int]], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Traces:
-    """A definition, the arguments that it takes as constants, and the largest sizes at which it is fast."""
+class Specialisation:
+    """A definition that the body equals, and the calls for which it does."""
 
     definition: Definition
     constants: Mapping[str, Any]
-    limits: Mapping[Domain, int]
+    # The dtypes of the arguments, if the body asked for one.
+    dtypes: Mapping[str, np.dtype[Any] | None] | None
+    outcomes: tuple[Outcome, ...]
+    has_integer_arithmetic: bool
+    # Weak references to the NumPy arrays that the body writes to.
+    overwritten: tuple[Callable[[], Any], ...]
 
 
 class Tracer:
@@ -59,10 +102,15 @@ class Tracer:
             self.signature = inspect.signature(body)
         except (TypeError, ValueError):
             raise CombdiffError(f"`cd.function` takes a Python function, not {body!r}") from None
-        self.parameters = self.signature.parameters
-        for parameter in self.parameters.values():
-            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-                raise CombdiffError(f"`{self.name}` cannot take `{parameter}`; give each argument a name")
+        kinds = {parameter.kind: name for name, parameter in self.signature.parameters.items()}
+        # The names of `*args` and `**kwargs`, which are nests where a call gives any.
+        self.more_args = kinds.get(inspect.Parameter.VAR_POSITIONAL)
+        self.more_named = kinds.get(inspect.Parameter.VAR_KEYWORD)
+        self.parameters = {
+            name: parameter
+            for name, parameter in self.signature.parameters.items()
+            if name not in (self.more_args, self.more_named)
+        }
         for name in (name for name in types if name not in self.parameters):
             raise CombdiffError(
                 f"`{self.name}` has no parameter `{name}`{did_you_mean(name, self.parameters)}"
@@ -94,18 +142,20 @@ class Tracer:
             raise source.error("expected the end of the type", statements[1])
         return self.declarations.type(statements[0].children[1])
 
-    def trace(self, arguments: Mapping[str, Any], sizes: Mapping[str, int] | None) -> Traces:
-        """`arguments` has an Example or a constant for each undeclared parameter, and may have more.
-
-        Without `sizes`, which adds to those of the Examples, it raises NeedsSizes rather than fix any.
-        """
+    def trace(self, call: Arguments) -> Specialisation:
+        """Runs the body as often as it takes to settle the sizes, the constants and the branches."""
+        arguments, unmerged = call.examples, frozenset[str]()
+        present = [
+            name for name in self.signature.parameters if name in self.parameters or name in call.nests
+        ]
+        names = [part for name in present for part in names_in(call.nests.get(name, name))]
         domains = {domain.name: domain for domain in node.find(self.types.values(), Domain)}
         domains |= self.declarations.domains
-        letters = _letters([*domains, *self.parameters, self.name])
+        letters = _letters([*domains, *names, self.name])
         inferred: set[Domain] = set()
         parameters: list[Parameter] = []
         constants = {}
-        for name in self.parameters:
+        for name in names:
             declared, given = self.types.get(name), arguments.get(name)
             if isinstance(declared, t.FunctionType):
                 parameters.append(t.Unknown(name, declared))
@@ -119,7 +169,10 @@ class Tracer:
                 constants[name] = given
         while True:
             try:
-                return self._attempt(parameters, constants, domains, inferred, arguments, sizes)
+                return self._attempt(parameters, constants, domains, inferred, call, unmerged)
+            except CannotMerge as branch:
+                unmerged |= {branch.site}
+                continue
             except Restart as restart:
                 changes = restart.replacements
             constants |= {p.name: arguments[p.name].value for p, new in changes.items() if new is None}
@@ -127,7 +180,7 @@ class Tracer:
             domains = dict(zip(domains, node.replace(domains.values(), changes)))
             # The sizes that are left take the first letters.
             left = [domain for domain in node.find(parameters, Domain) if domain in inferred]
-            renamed = dict(zip(left, map(Domain, _letters([*domains, *self.parameters, self.name]))))
+            renamed = dict(zip(left, map(Domain, _letters([*domains, *names, self.name]))))
             parameters, inferred = node.replace(parameters, renamed), set(renamed.values())
             domains = dict(zip(domains, node.replace(domains.values(), renamed)))
 
@@ -137,9 +190,10 @@ class Tracer:
         constants: Mapping[str, Any],
         domains: Mapping[str, Domain],
         inferred: set[Domain],
-        arguments: Mapping[str, Any],
-        sizes: Mapping[str, int] | None,
-    ) -> Traces:
+        call: Arguments,
+        unmerged: frozenset[str],
+    ) -> Specialisation:
+        arguments, sizes, evaluate = call.examples, call.sizes, call.evaluate
         given = {
             p: x
             for p in parameters
@@ -152,6 +206,9 @@ class Tracer:
             inferred,
             None if sizes is None else {**sizes, **example},
             {p for p, kind in kinds.items() if kind == "int" and (p.rank or given[p].value is not None)},
+            {p for p, x in given.items() if x.is_signed},
+            None if evaluate is None else lambda tensor: evaluate(tensor, {**(sizes or {}), **example}),
+            unmerged,
         )
         token = ACTIVE.set(trace)
         try:
@@ -160,10 +217,12 @@ class Tracer:
                 if isinstance(p, t.Unknown):
                     values[p.name] = FunctionParameter(p)
                 else:
-                    values[p.name] = Traced.of(p, kinds.get(p, "float")).view_of(Traced.of(p))
-            result, labels = self._run(trace, values)
+                    values[p.name] = array = Traced.of(p, kinds.get(p, "float"))
+                    array.stored = _stored(array, given.get(p))
+            result, labels = self._run(trace, values, call.nests)
         finally:
             ACTIVE.reset(token)
+            _take_back_traced_values(trace)
         assumptions = [pair for callee in trace.inlined for pair in callee.assumptions]
         definition = Definition(
             self.name,
@@ -175,42 +234,58 @@ class Tracer:
             tuple(dict.fromkeys([*trace.letters, *(x for callee in trace.inlined for x in callee.letters)])),
             tuple(self.declarations.types.items()),
         )
-        return Traces(definition, constants, trace.limits)
+        return Specialisation(
+            definition,
+            constants,
+            {p.name: x.dtype for p, x in given.items()} if trace.has_told_dtypes else None,
+            tuple(trace.outcomes.values()),
+            trace.has_integer_arithmetic,
+            tuple(weakref.ref(array) for array, _ in trace.overwritten.values()),
+        )
 
-    def _run(self, trace: Trace, values: Mapping[str, Any]) -> tuple[Result, list[t.Named]]:
+    def _run(
+        self, trace: Trace, values: Mapping[str, Any], nests: Mapping[str, Nest]
+    ) -> tuple[Result, list[t.Named]]:
         """The result, and the names of local variables for the formula to use."""
         frames: list[FrameType] = []
 
         def keep_frame() -> None:
             frame: FrameType | None = sys._getframe()
-            while frame is not None and frame.f_code is not getattr(self.body, "__code__", None):
+            while frame is not None and not _is_code_of(self.body, frame.f_code):
                 frame = frame.f_back
             frames.extend([frame] if frame else [])
             trace.on_operation = None
 
         trace.on_operation = keep_frame
         try:
-            result = self._result(self.call(values))
+            result = self._result(self.call(hooked(self.body), values, nests))
         except (Exception, Interruption) as error:
-            trace.raised = trace.raised or _blamed(error, self.name)
+            trace.raised = trace.raised or user_lines.located(error, f"`{self.name}`")
+        if trace.arms and not isinstance(trace.raised, Interruption):
+            # The failure may lie in an arm that the call does not take.
+            raise CannotMerge(trace.arms[-1].site)
         if isinstance(trace.raised, CombdiffError) and trace.has_told_sizes:
             self._try_fixed_sizes(trace, trace.raised)
         if trace.raised is not None:
             raise trace.raised
         present = set(node.postorder(leaves(result)))
-        variables = frames[0].f_locals.items() if frames else ()
+        seen = frames[0].f_locals if frames else {}
+        variables = [(name, x) for name, x in seen.items() if name.isidentifier() and _is_settled(x)]
         labels = [
             t.Named(name, x.tensor, True)
             for name, x in variables
-            if isinstance(x, Traced) and name not in values and isinstance(x.tensor, t.Array)
+            if name not in values and isinstance(x.tensor, t.Array)
             if x.tensor in present and not x.tensor.free_indices
         ]
         return result, labels
 
-    def call(self, values: Mapping[str, Any]) -> Any:
+    def call(self, body: Callable[..., Any], values: Mapping[str, Any], nests: Mapping[str, Nest]) -> Any:
+        """Calls the body, or what stands for it, with the nests put together again."""
+        whole = {**values, **{name: put_together(nest, values) for name, nest in nests.items()}}
         by_place = [name for name, p in self.parameters.items() if p.kind is not p.KEYWORD_ONLY]
-        named = {name: value for name, value in values.items() if name not in by_place}
-        return prepared(self.body)(*(values[name] for name in by_place), **named)
+        named = {name: whole[name] for name in self.parameters if name not in by_place}
+        more, more_named = whole.get(self.more_args or "", ()), whole.get(self.more_named or "", {})
+        return body(*(whole[name] for name in by_place), *more, **named, **more_named)
 
     def _try_fixed_sizes(self, trace: Trace, error: CombdiffError) -> None:
         """Code such as `np.fft.fftfreq(n)` fails on a symbolic size, but not on an int."""
@@ -221,12 +296,13 @@ class Tracer:
         elif unknown:
             sizes = {d.name: _TRIAL_SIZE * n + (d.kind == "centered") for n, d in enumerate(unknown, 1)}
             try:
-                self.trace({}, sizes)
+                self.trace(Arguments(sizes=sizes))
             except CombdiffError:
                 raise error from error.__cause__
-            raise NeedsSizes
+            raise NeedsCall
 
     def _result(self, value: Any) -> Result:
+        value = hooks.read(value)
         if isinstance(value, tuple | list) and value:
             return tuple(map(self._result, value))
         if value is None or isinstance(value, dict | str | tuple):
@@ -236,14 +312,36 @@ class Tracer:
         return lift(value).tensor
 
 
-def _blamed(error: BaseException, name: str) -> BaseException:
-    if isinstance(error, Interruption) or (isinstance(error, CombdiffError) and error.place is not None):
-        return error
-    is_ours = isinstance(error, CombdiffError)
-    message = str(error) if is_ours else f"tracing `{name}` raised {type(error).__name__}: {error}"
-    blamed = CombdiffError(message, blame.origin(error.__traceback__))
-    blamed.__cause__ = None if is_ours else error
-    return blamed
+def _stored(array: Traced, example: Example | None) -> np.dtype[Any] | None:
+    """The dtype that the body sees. An argument of a declared type is converted to floats."""
+    if example is None or (example.dtype is None and array.ndim):
+        return np.dtype(complex if array.is_complex else array.kind)
+    if example.dtype is None or array.kind != "float":
+        return example.dtype
+    real = np.finfo(example.dtype).dtype if example.kind in "fc" else np.dtype(float)
+    return np.result_type(real, 1j) if array.is_complex else real
+
+
+def _is_code_of(body: Any, code: CodeType) -> bool:
+    own = getattr(body, "__code__", None)
+    return own is not None and (own.co_filename, own.co_firstlineno) == (
+        code.co_filename,
+        code.co_firstlineno,
+    )
+
+
+def _is_settled(value: Any) -> bool:
+    """Whether it is a traced array whose term can be read now that the trace is over."""
+    return type(value) is Traced and not value.patches and (value.view is None or not value.trace.writes)
+
+
+def _take_back_traced_values(trace: Trace) -> None:
+    """Restores each container, object or variable in which the body has left something of this trace."""
+    for store, before in trace.side_effects:
+        content = store.read()
+        items = list(content.values() if isinstance(content, dict) else content)
+        if has_traced(items):
+            store.write(before)
 
 
 def _letters(taken: Sequence[str]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import struct
 import subprocess
 import sys
 from typing import Annotated
@@ -285,60 +286,39 @@ def test_a_function_typed_into_a_repl():
     assert "[ 3. 12.]" in done.stdout
 
 
-def assigns(x):
-    y = np.zeros(len(x))
-    y[0] = x[0]
-
-
-def assigns_to_numpy(x):
-    y = np.zeros(3)
-    y[0] = x[0]
-
-
-def changes_its_argument(x):
-    x += 1
-
-
-def changes_a_shared_array(x):
-    y = z = np.zeros(5)
-    y += x
-    return 2 * z
-
-
-def reads_a_stale_view(x):
-    y = 2 * x
-    view = y[1:]
-    y += 1
-    return view + 1
-
-
 def hides_the_refusal(x):
     try:
-        return float(x[0])
+        return len(x.tobytes())
     except Exception:
         return 0
 
 
+def hides_a_conversion(x):
+    try:
+        return len(struct.pack("d", x[0]))
+    except Exception:
+        return 0
+
+
+def adds_complex_to_real(x):
+    y = x.copy()
+    y += 1j * x
+
+
 REFUSED = [
-    (lambda x: x if x[0] > 0 else -x, "branch on a value.*np.where", "x[0] > 0"),
-    (lambda x: max(x[0], 0), "np.maximum", "max("),
-    (lambda x: math.exp(x[0]), "Python number", "math.exp"),
-    (lambda x: np.linalg.eigh(np.outer(x, x)), "`linalg.eigh` cannot be traced", "eigh"),
-    (lambda x: x[x > 0], "mask as a subscript.*np.where", "x[x > 0]"),
-    (lambda x: np.exp(x, out=x * 2), "in place", "out="),
+    (lambda x: np.spacing(x), "`spacing` cannot be traced", "np.spacing"),
     (lambda x: np.mean(x, where=x > 0), "`where=`", "np.mean"),
-    (lambda x: x + np.inf, "infinite", "np.inf"),
+    (lambda x: x * np.random.normal(), "random numbers", "np.random"),
+    (lambda x: x * np.random.default_rng().normal(), "random numbers", "default_rng"),
+    (lambda x: x * rng.normal(), "random numbers", "rng.normal"),
     (lambda x: x[0, 1], "too many subscripts", "x[0, 1]"),
     (lambda x: x.sum(axis=1), "out of bounds", "axis=1"),
     (lambda x: cd.sum(lambda i: x[i + 1] * x[i]), "can leave the domain N", "x[i + 1]"),
     (lambda x: cd.sum(lambda i: x[1:][i - 1] * x[i], where=lambda i: i != 1), "can leave", "x[1:]"),
     (lambda x: cd.sum(lambda i: i), "nothing tells the domain of `i`", "cd.sum"),
-    (assigns, "in place", "y[0] = x[0]"),
-    (assigns_to_numpy, "in place", "y[0] = x[0]"),
-    (changes_its_argument, r"a = a \+ b", "x += 1"),
-    (changes_a_shared_array, "shared array", "y += x"),
-    (reads_a_stale_view, "view of an array", "view + 1"),
-    (hides_the_refusal, "Python number", "float(x[0])"),
+    (hides_the_refusal, "`.tobytes` of an array", "x.tobytes()"),
+    (hides_a_conversion, "derivative would be lost", "struct.pack"),
+    (adds_complex_to_real, "cannot store complex128", "y += 1j"),
 ]
 
 
@@ -355,11 +335,11 @@ def test_refusals_point_at_the_line(body, message, culprit):
         (lambda: cd.function(y="real")(lambda x: x), "no parameter `y`"),
         (lambda: cd.function(x="rael[N]")(lambda x: x), "did you mean `real`"),
         (lambda: cd.function(x=float)(lambda x: x), "is a string"),
-        (lambda: cd.function(lambda *xs: 0), "give each argument a name"),
+        (lambda: loss(W.view(np.matrix), X), "`W` is an `np.matrix`"),
         (lambda: cd.function(x="real")(lambda x: None), "must return"),
         (lambda: cd.sum(lambda i: i), "only inside"),
         (lambda: loss(W), "lacks `x`"),
-        (lambda: loss(W, {}), "`x` must be an array"),
+        (lambda: loss(W, object()), "`x` must be an array"),
         (lambda: loss.grad("w"), "did you mean `W`"),
     ],
 )

@@ -6,9 +6,20 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType, TracebackType
 
-from combdiff.errors import Place
+from combdiff.errors import CombdiffError, Place
 
 _LIBRARIES = ("combdiff", "numpy", "scipy", "contextlib")
+
+
+def located(error: BaseException, doing: str) -> BaseException:
+    """The error as a CombdiffError at the user's line. `doing` names what was being traced."""
+    if not isinstance(error, Exception) or (isinstance(error, CombdiffError) and error.place is not None):
+        return error
+    is_ours = isinstance(error, CombdiffError)
+    message = str(error) if is_ours else f"tracing {doing} raised {type(error).__name__}: {error}"
+    found = CombdiffError(message, origin(error.__traceback__) or here())
+    found.__cause__ = error.__cause__ if is_ours else error
+    return found
 
 
 def here() -> Place | None:

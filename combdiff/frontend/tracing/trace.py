@@ -11,8 +11,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from combdiff.errors import CombdiffError
+from combdiff.errors import CombdiffError, Place
 from combdiff.frontend.scope import UNDECIDED
+from combdiff.frontend.tracing.side_effects import SideEffects
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, unused_name
@@ -41,8 +42,34 @@ class Restart(Interruption):
     replacements: dict[Any, Any]
 
 
-class NeedsSizes(Interruption):
-    """The function can be traced only once a call tells its sizes."""
+@dataclass(eq=False)
+class CannotMerge(Interruption):
+    """Starts the trace again, to follow only the arm that the call takes at this branch."""
+
+    site: str
+
+
+class NeedsCall(Interruption):
+    """The function can be traced only once a call tells its sizes or values."""
+
+
+@dataclass(eq=False)
+class Arm:
+    """A side of a branch that is being traced though a call may not take it. `holds` is a traced truth value."""
+
+    site: str
+    serial: int
+    holds: Any
+    side_effects: SideEffects = field(default_factory=SideEffects)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Truth values or integers that the trace relied on, and the line that asked for them."""
+
+    tensor: t.Tensor
+    value: Any
+    place: Place | None
 
 
 ACTIVE: ContextVar[Trace | None] = ContextVar("trace", default=None)
@@ -64,17 +91,40 @@ class Trace:
     example: Mapping[str, int] | None
     # Undeclared arguments that hold integers, and so may turn out to be tables or counts.
     integers: set[t.Variable]
+    # Those of them that have negative entries, which no table has.
+    signed: set[t.Variable]
+    # Computes a tensor at the arguments of the call, if there is one.
+    evaluate: Callable[[t.Tensor], Any] | None = None
+    # The branches whose arms cannot be merged.
+    unmerged: frozenset[str] = frozenset()
     requirements: list[Condition] = field(default_factory=list)
-    # The sizes beyond which another formula is faster, though this one stays right.
-    limits: dict[Domain, int] = field(default_factory=dict)
+    outcomes: dict[t.Tensor, Outcome] = field(default_factory=dict)
+    # The open arms, outermost first, and the number of branches so far.
+    arms: list[Arm] = field(default_factory=list)
+    branches: int = 0
+    side_effects: SideEffects = field(default_factory=SideEffects)
     inlined: list[Definition] = field(default_factory=list)
     letters: dict[tuple[str, int, str, str], None] = field(default_factory=dict)
     # The indices of the open `cd.sum`s and `cd.array`s, and the domains that their uses suggest.
     binders: dict[Index, list[tuple[int, Domain]]] = field(default_factory=dict)
     # Subscripts that need a guard, and the error to raise if they get none.
     unchecked: dict[tuple[t.Tensor, IndexExpr], CombdiffError] = field(default_factory=dict)
-    # NumPy arrays that `+=` should have changed.
-    overwritten: list[Any] = field(default_factory=list)
+    # By `id`: the NumPy arrays that traced values were written to, each with the traced array in its place.
+    overwritten: dict[int, Any] = field(default_factory=dict)
+    writes: int = 0
+    # By `id`: the names under which the code read NumPy arrays.
+    names: dict[int, tuple[str, Any]] = field(default_factory=dict)
+    # By `id`: the sources of random numbers that the code has seeded itself.
+    seeded: dict[int, Any] = field(default_factory=dict)
+    # How many joins and writes lie on top of each other in a term.
+    layers: dict[node.Node, int] = field(default_factory=dict)
+    kept_joins: int = 0
+    # How many rules, and how many `try` statements with handlers, are running.
+    open_rules: int = 0
+    open_handlers: int = 0
+    has_told_dtypes: bool = False
+    # Whether the code computes with integer arguments, which single precision would round.
+    has_integer_arithmetic: bool = False
     # NumPy and the traced code may swallow what is raised, so it is also kept here.
     raised: BaseException | None = None
     # Whether the code has seen a symbolic size, and so may have failed for want of an int.
@@ -86,6 +136,11 @@ class Trace:
     def stop(self, reason: BaseException) -> NoReturn:
         self.raised = self.raised or reason
         raise reason
+
+    def needs_one_arm(self) -> None:
+        """Starts again if an arm is being traced that the call may not take."""
+        if self.arms:
+            self.stop(CannotMerge(self.arms[-1].site))
 
     def sized(self, length: IndexExpr | int, divisor: int = 1) -> Domain:
         """The domain with `max(0, length // divisor)` elements."""
@@ -130,15 +185,6 @@ class Trace:
             self.pin(needed.value)
         self.requirements.append(needed)
 
-    def is_small(self, domain: Domain, limit: int) -> bool:
-        """A call with a larger size gets a trace of its own, in which the size is fixed."""
-        size = self._example_size(domain)
-        if domain.fixed_size is None:
-            if size is not None and size > limit:
-                self.pin(domain)
-            self.limits[domain] = min(limit, self.limits.get(domain, limit))
-        return size is None or size <= limit
-
     def decide(self, test: Condition) -> bool:
         """The truth of a comparison of sizes. Where it depends on them they are fixed, so the formula shows it."""
         if self.knows(test) or self.knows(test.negated()):
@@ -154,7 +200,7 @@ class Trace:
             raise CombdiffError("this needs an integer that is known when the function is traced")
         sizes = self.example or {}
         if any(domain.name not in sizes for domain in domains):
-            self.stop(NeedsSizes())
+            self.stop(NeedsCall())
         self.stop(Restart({d: self._becoming(d, fixed_domain(sizes[d.name])) for d in domains}))
 
     def in_example(self, value: IndexExpr) -> int | None:
