@@ -1,0 +1,212 @@
+"""A kernel: nests as one native function, whose tasks any number of threads can share."""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from combdiff.errors import CombdiffError
+from combdiff.native.assembly import FunctionText, InstructionWriter, Placement, Register, literal
+from combdiff.native.instructions import Buffer
+from combdiff.native.loops import write_nest
+from combdiff.native.machine import MachineCode, machine_code
+from combdiff.native.nests import Nest
+from combdiff.native.staging import TiledStage, staged
+from combdiff.native.threads import POOL
+
+_LINE = 64
+# The words of a job: the next task to take, the number that are done (each in its own cache line), then addresses.
+_DONE, _WORKSPACE = 8, 16
+_ARRAYS = _WORKSPACE + 1
+
+# Threads take tasks in order, and wait before one until all those of the earlier stages are done.
+_DRIVER = """
+declare i32 @sched_yield()
+define internal void @await(ptr %done, i64 %count) {{
+  br label %test
+test:
+  %seen = load atomic i64, ptr %done acquire, align 8
+  %is_ready = icmp sge i64 %seen, %count
+  br i1 %is_ready, label %ready, label %wait
+wait:
+  call i32 @sched_yield()
+  br label %test
+ready:
+  ret void
+}}
+define void @run(ptr %job, i64 %thread) {{
+  %done = getelementptr i64, ptr %job, i64 {done}
+  br label %take
+finished:
+  atomicrmw add ptr %done, i64 1 release
+  br label %take
+take:
+  %task = atomicrmw add ptr %job, i64 1 monotonic
+  br label %stage0
+{stages}
+stage{count}:
+  %is_caller = icmp eq i64 %thread, 0
+  %needed = select i1 %is_caller, i64 {tasks}, i64 0
+  call void @await(ptr %done, i64 %needed)
+  ret void
+}}
+"""
+_DISPATCH = """
+stage{number}:
+  %is{number} = icmp slt i64 %task, {stop}
+  br i1 %is{number}, label %work{number}, label %stage{following}
+work{number}:
+  call void @await(ptr %done, i64 {start})
+  %chunk{number} = sub i64 %task, {start}
+  call void @tiles{number}(ptr %job, i64 %chunk{number}, i64 %thread)
+  br label %finished
+"""
+
+
+class KernelArray(NamedTuple):
+    """An argument or a result. The buffer of a complex one has a last axis for its two parts."""
+
+    buffer: Buffer
+    is_complex: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array, whose axes are in the order of memory."""
+        shape = tuple(self.buffer.shape[axis] for axis in self.buffer.order)
+        return shape[:-1] if self.is_complex else shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        real = np.dtype({"double": "f8", "float": "f4", "i64": "i8"}[self.buffer.kind])
+        return np.result_type(real, 1j) if self.is_complex else real
+
+
+class NativeKernel:
+    """Called on its arguments, it returns the tuple of its results. It is compiled at its first call."""
+
+    def __init__(
+        self, nests: Sequence[Nest], arguments: Sequence[KernelArray], results: Sequence[KernelArray]
+    ) -> None:
+        self.nests = nests
+        self.stages = staged(nests, {result.buffer for result in results})
+        self._arrays = [array.buffer for array in (*arguments, *results)]
+        self._arguments = [(array.shape, array.dtype) for array in arguments]
+        self._results = [(array.shape, array.dtype) for array in results]
+        self._offsets, self._shared_bytes = _shared_offsets(self.stages, set(self._arrays))
+        self._thread_bytes = max((sum(_padded(s.held(b)) for b in s.windows) for s in self.stages), default=0)
+        self._most_threads = max((stage.chunk.extent for stage in self.stages), default=1)
+        self._job = ctypes.c_int64 * (_ARRAYS + len(self._arrays))
+
+    def workspace_bytes(self, threads: int) -> int:
+        return self._shared_bytes + min(threads, self._most_threads) * self._thread_bytes + _LINE
+
+    def __call__(self, *arguments: Any) -> tuple[Any, ...]:
+        arrays = [_checked(x, *form) for x, form in zip(arguments, self._arguments, strict=True)]
+        results = [np.empty(*form) for form in self._results]
+        threads = POOL.most_threads() if self._most_threads > 1 else 1
+        workspace = np.empty(self.workspace_bytes(threads), np.uint8)
+        code, job, held = self._code, self._job(), [*arrays, *results]
+        job[_WORKSPACE] = -(-workspace.ctypes.data // _LINE) * _LINE
+        job[_ARRAYS:] = [array.ctypes.data for array in held]
+        if threads == 1:
+            code.run(job, 0)
+        else:
+            # If the caller is interrupted, the helpers go on, and so they keep the arrays alive.
+            held.append(workspace)
+            POOL.run(lambda thread, held=held: code.run(job, thread), threads, self._most_threads)  # type: ignore[misc]
+            held.clear()
+        return tuple(results)
+
+    @cached_property
+    def _code(self) -> MachineCode:
+        declarations: dict[str, str] = {}
+        imports, functions, dispatch, start = {"sched_yield"}, [], [], 0
+        for number, stage in enumerate(self.stages):
+            function = FunctionText(declarations, imports)
+            self._write_stage(function, stage)
+            functions.append(
+                f"define internal void @tiles{number}(ptr %job, i64 %chunk, i64 %thread) noinline nounwind "
+                f'"prefer-vector-width"="512" "min-legal-vector-width"="512" {function.text()}'
+            )
+            stop = start + stage.chunk.extent
+            dispatch.append(_DISPATCH.format(number=number, following=number + 1, start=start, stop=stop))
+            start = stop
+        driver = _DRIVER.format(done=_DONE, stages="".join(dispatch), count=len(self.stages), tasks=start)
+        return machine_code("\n".join([*declarations.values(), *functions, driver]), frozenset(imports))
+
+    def _write_stage(self, write: FunctionText, stage: TiledStage) -> None:
+        def word(number: int) -> Register:
+            return write.load(write.address(Register("%job", "ptr"), "i64", literal(number)), "ptr")
+
+        workspace, chunk, placements = word(_WORKSPACE), Register("%chunk", "i64"), {}
+        own = write.binary("mul", Register("%thread", "i64"), self._thread_bytes)
+        own_address, used = write.address(workspace, "i8", own), self._shared_bytes
+        for buffer in stage.buffers:
+            if buffer in stage.windows:
+                address = write.address(own_address, "i8", literal(used))
+                used += _padded(stage.held(buffer))
+            elif buffer in self._offsets:
+                address = write.address(workspace, "i8", literal(self._offsets[buffer]))
+            else:
+                address = word(_ARRAYS + self._arrays.index(buffer))
+            placements[buffer] = Placement(address, stage.held(buffer))
+        values = InstructionWriter(write, dict(placements))
+        values.known[stage.chunk] = chunk
+        for loops in stage.opening:
+            write_nest(values, loops, (literal(0), literal(0)))
+        tiles = -(-stage.extent // stage.tile)
+        first, stop = (
+            write.binary(
+                "udiv", write.binary("mul", write.binary("add", chunk, n), tiles), stage.chunk.extent
+            )
+            for n in range(2)
+        )
+        with write.loop(first, stop) as number:
+            start = write.binary("mul", number, stage.tile)
+            end = write.intrinsic("smin", write.binary("add", start, stage.tile), literal(stage.extent))
+            for buffer in (buffer for buffer in placements if buffer in stage.windows):
+                address, held = placements[buffer]
+                back = write.binary("mul", start, -held.stride(stage.windows[buffer]))
+                values.placements[buffer] = Placement(write.address(address, buffer.kind, back), held)
+            for loops in stage.body:
+                write_nest(values, loops, (start, end))
+        write.line("ret void")
+
+
+def _checked(value: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+    """The argument as the code was compiled for it: of that shape and type, contiguous and aligned."""
+    array = np.asarray(value)
+    if array.shape != shape or not (array.dtype == dtype or np.can_cast(array.dtype, dtype, "same_kind")):
+        raise CombdiffError(
+            f"a loop that was compiled for {dtype} of shape {shape} was given {array.dtype} of shape {array.shape}"
+        )
+    flags = array.flags
+    return (
+        array
+        if array.dtype == dtype and flags.c_contiguous and flags.aligned
+        else np.array(array, dtype, order="C")
+    )
+
+
+def _padded(buffer: Buffer) -> int:
+    return -(-buffer.nbytes // _LINE) * _LINE
+
+
+def _shared_offsets(stages: Sequence[TiledStage], given: set[Buffer]) -> tuple[dict[Buffer, int], int]:
+    """Where each temporary lies in the workspace, and the bytes that they need. Dead ones make room."""
+    each = [[b for b in stage.buffers if b not in given and b not in stage.windows] for stage in stages]
+    last = {buffer: number for number, buffers in enumerate(each) for buffer in buffers}
+    offsets: dict[Buffer, int] = {}
+    live: list[Buffer] = []
+    for number, buffers in enumerate(each):
+        live = [buffer for buffer in live if last[buffer] >= number]
+        for buffer in (buffer for buffer in buffers if buffer not in offsets):
+            start = 0
+            for other in sorted(live, key=offsets.__getitem__):
+                if start + _padded(buffer) > offsets[other]:
+                    start = max(start, offsets[other] + _padded(other))
+            offsets[buffer] = start
+            live.append(buffer)
+    return offsets, max((start + _padded(buffer) for buffer, start in offsets.items()), default=0)

@@ -1,0 +1,231 @@
+"""Writes the loops of an ordered nest: what is invariant goes outside, and totals stay in registers."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+from combdiff.native.assembly import InstructionWriter, Register, literal, literals
+from combdiff.native.instructions import (
+    Buffer,
+    Instruction,
+    clamped,
+    counter,
+    instruction,
+    linear,
+    linear_parts,
+)
+from combdiff.native.nests import TOTALS, Nest, RunningTotal, Statement
+from combdiff.native.ordering import OrderedNest, offset_in
+
+
+def write_nest(values: InstructionWriter, loops: OrderedNest, tile: tuple[Register, Register]) -> None:
+    """`tile` holds the first value of the tiled counter, and the one after its last."""
+    with values.scope():
+        _NestWriter(values, loops, tile).level(loops.nest, 0)
+
+
+def _interior(nest: Nest, vector: Instruction) -> Instruction:
+    """The counter of the longest run of values over which no test on the vector counter alone changes."""
+    cuts = {0, vector.extent}
+    for node in nest.instructions:
+        if node.op == "icmp" and (parts := linear_parts(node.args[0]))[0].keys() == {vector}:
+            root = -parts[1] // parts[0][vector]
+            is_rising, is_equality = parts[0][vector] > 0, node.detail == "eq"
+            is_exact = root * parts[0][vector] == -parts[1]
+            cuts |= {root, root + 1} if is_equality else {root if is_rising and is_exact else root + 1}
+    runs = pairwise(sorted(cut for cut in cuts if 0 <= cut <= vector.extent))
+    first, stop = max(runs, key=lambda run: run[1] - run[0])
+    return counter(vector.detail[0], stop - first, first)
+
+
+class _NestWriter:
+    def __init__(
+        self, values: InstructionWriter, loops: OrderedNest, tile: tuple[Register, Register]
+    ) -> None:
+        self.values, self.write, self.loops, self.tile = values, values.function, loops, tile
+        order = loops.nest.counters
+        # The number of loops around the place where each statement's element is known.
+        self.depths = [
+            max(
+                (n + 1 for n, index in enumerate(order) if any(index in x.counters for x in s.subscripts)),
+                default=0,
+            )
+            if s.total is not None
+            else len(order)
+            for s in loops.nest.statements
+        ]
+        self.totals: dict[int, Register] = {}
+        self.active_count = literal(loops.width)
+
+    def level(self, nest: Nest, depth: int) -> None:
+        """Writes all that lies within the first `depth` loops."""
+        values, write, inner = self.values, self.write, frozenset(nest.counters[depth:])
+        own = [n for n, statement_depth in enumerate(self.depths) if statement_depth == depth]
+        if not inner:
+            for number, statement in enumerate(nest.statements):
+                if self.depths[number] < depth:
+                    self._take_in(statement, self.totals[number])
+            self._store([(nest.statements[n], self._masked(nest.statements[n])) for n in own])
+            return
+        for node in nest.instructions:
+            # The lanes of an integer are seldom needed, and are left until they are.
+            is_wanted = node.kind != "i64" or node.op == "load" or values.vector not in node.counters
+            if is_wanted and inner.isdisjoint(node.counters):
+                values.value(node)
+        for number in own:
+            self.totals[number] = write.variable(self._neutral(nest.statements[number]))
+        self._loop(nest, depth)
+        statements = [nest.statements[number] for number in own]
+        results = [
+            write.load(self.totals[n], s.value.kind, self.loops.width) for n, s in zip(own, statements)
+        ]
+        self._store(list(zip(statements, results)))
+
+    def _loop(self, nest: Nest, depth: int) -> None:
+        values, write, index = self.values, self.write, nest.counters[depth]
+        start, stop = self.tile if index is self.loops.tiled else (literal(0), literal(index.extent))
+        for bound in self.loops.bounds.get(index, ()):
+            parts, offset = linear_parts(bound)
+            if parts.pop(index) > 0:
+                least = linear([(atom, -weight) for atom, weight in parts.items()], -offset)
+                start = write.intrinsic("smax", start, values.value(least))
+            else:
+                stop = write.intrinsic("smin", stop, values.value(linear(parts.items(), offset + 1)))
+        is_vector = index is self.loops.vector
+        with write.loop(start, stop, self.loops.width if is_vector else 1) as position, values.scope():
+            if is_vector:
+                self._vector(nest, depth, position, stop)
+            else:
+                values.known[index] = position
+                self.level(nest, depth + 1)
+
+    def _vector(self, nest: Nest, depth: int, first: Register, stop: Register) -> None:
+        """A vector at an edge is masked. One in the interior has no mask, and none of the tests for edges."""
+        values, write, width, index = self.values, self.write, self.loops.width, nest.counters[depth]
+        interior = _interior(nest, index)
+
+        def version(is_edge: bool) -> None:
+            with values.scope():
+                values.vector, values.width, values.first = index if is_edge else interior, width, first
+                self.active_count = literal(width)
+                if is_edge:
+                    self.active_count = write.intrinsic(
+                        "smin", write.binary("sub", stop, first), literal(width)
+                    )
+                    count = write.converted(self.active_count, "i32")
+                    values.active = write.binary("icmp slt", literals(range(width), "i32"), count)
+                self.level(
+                    nest if is_edge or interior is index else nest.rewritten({index: interior}), depth + 1
+                )
+                values.vector = values.active = None
+
+        is_even = index.extent % width == 0 and index not in self.loops.bounds
+        is_cut = index is self.loops.tiled and self.loops.tile % width != 0
+        if interior.extent < width or (index is self.loops.tiled and self.loops.tile < width):
+            version(True)
+        elif interior is index and is_even and not is_cut:
+            version(False)
+        else:
+            end = write.intrinsic("smin", stop, literal(interior.high + 1))
+            is_inside = write.binary("icmp sle", first, write.binary("sub", end, width))
+            if interior.low:
+                is_inside = write.binary("and", is_inside, write.binary("icmp sge", first, interior.low))
+            write.either(is_inside, lambda: version(False), lambda: version(True))
+
+    def _neutral(self, statement: Statement) -> Register:
+        assert statement.total is not None
+        return self.write.spread(literal(statement.total.neutral, statement.value.kind), self.loops.width)
+
+    def _masked(self, statement: Statement) -> Register:
+        value = self.write.spread(self.values.value(statement.value), self.loops.width)
+        if statement.total is None or self.values.active is None:
+            return value
+        return self.write.select(self.values.active, value, self._neutral(statement))
+
+    def _take_in(self, statement: Statement, variable: Register) -> None:
+        values, write, term = self.values, self.write, statement.value
+        assert statement.total is not None
+        before = write.load(variable, term.kind, self.loops.width)
+        if statement.total is TOTALS["add"] and term.op == "fmul" and values.active is None:
+            after = write.intrinsic("fma", *map(values.value, term.args), before)
+        else:
+            after = self._combined(statement.total, before, self._masked(statement))
+        write.store(after, variable)
+
+    def _combined(self, total: RunningTotal | None, before: Register, term: Register) -> Register:
+        if total is None:
+            return term
+        with self.values.scope():
+            left, right = (instruction("given", before.kind, detail=n) for n in range(2))  # type: ignore[arg-type]
+            self.values.known.update({left: before, right: term})
+            return self.values.value(total.combine(left, right))
+
+    def _store(self, results: Sequence[tuple[Statement, Register]]) -> None:
+        values, write = self.values, self.write
+        rows: dict[tuple[Buffer, Instruction, int], dict[int, tuple[Statement, Register]]] = defaultdict(dict)
+        scattered = []
+        for statement, value in results:
+            value = write.converted(value, statement.buffer.kind)
+            offset = self._offset(statement)
+            if values.step(offset) == 0:
+                while value.lanes > 1:
+                    halves = [
+                        write.shuffled(value, range(n, n + value.lanes // 2)) for n in (0, value.lanes // 2)
+                    ]
+                    value = self._combined(statement.total, *halves)
+                value = write.emit(f"extractelement {value}, i32 0", value.kind) if value.lanes else value
+                self._update(statement, values.value(offset), value)
+            elif values.step(offset) == 1:
+                self._update(statement, values.first_offset(offset), value, values.active)
+            elif (row := values.interleaving(statement.buffer, statement.subscripts)) is not None:
+                rows[statement.buffer, row[0], row[1]][row[2]] = statement, value
+            else:
+                scattered.append((statement, value))
+        for (_, start, length), places in rows.items():
+            if len(places) < length:
+                scattered += places.values()
+            else:
+                joined = self._interleaved([places[n][1] for n in range(length)])
+                self._update(places[0][0], values.first_offset(start), joined)
+        if scattered:
+            self._scatter(scattered)
+
+    def _offset(self, statement: Statement) -> Instruction:
+        safe = [
+            clamped(x, size) for x, size in zip(statement.subscripts, statement.buffer.shape, strict=True)
+        ]
+        return offset_in(self.values.placements[statement.buffer].held, safe)
+
+    def _interleaved(self, parts: list[Register]) -> Register:
+        width, length = parts[0].lanes, len(parts)
+        while len(parts) > 1:
+            pairs = zip(parts[::2], [*parts[1::2], parts[0]._replace(name="poison")])
+            parts = [self.write.shuffled(a, range(2 * a.lanes), b) for a, b in pairs]
+        return self.write.shuffled(
+            parts[0], [n * width + lane for lane in range(width) for n in range(length)]
+        )
+
+    def _scatter(self, results: Sequence[tuple[Statement, Register]]) -> None:
+        """Goes lane by lane, since two lanes may add to the same element."""
+        values, write, spilled = self.values, self.write, {}
+        plan = []
+        for statement, value in results:
+            parts, shift = linear_parts(self._offset(statement))
+            if (start := linear(parts.items())) not in spilled:
+                spilled[start] = write.variable(write.spread(values.value(start), values.width))
+            plan.append((statement, start, shift, write.variable(value)))
+        with write.loop(literal(0), self.active_count) as lane:
+            starts = {start: write.lane_of(variable, "i64", lane) for start, variable in spilled.items()}
+            for statement, start, shift, variable in plan:
+                value = write.lane_of(variable, statement.buffer.kind, lane)
+                self._update(statement, write.binary("add", starts[start], shift), value)
+
+    def _update(
+        self, statement: Statement, offset: Register, value: Register, mask: Register | None = None
+    ) -> None:
+        address = self.write.address(self.values.placements[statement.buffer].address, value.kind, offset)
+        if statement.total is not None:
+            value = self._combined(
+                statement.total, self.write.load(address, value.kind, value.lanes, mask), value
+            )
+        self.write.store(value, address, mask)

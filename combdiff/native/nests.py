@@ -1,0 +1,150 @@
+"""Loop nests: statements that are carried out for every value of some counters, and what they cost."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from math import inf, prod
+
+from combdiff.native import elementary
+from combdiff.native.instructions import (
+    TRUE,
+    Buffer,
+    Instruction,
+    Kind,
+    counter,
+    in_order,
+    integer,
+    rewritten,
+)
+
+# An axis of at most this length is written out, so that its elements stay in registers.
+SHORT_AXIS = 4
+# An axis of at least this length fills its vectors well.
+LONG_AXIS = 32
+
+
+@dataclass(frozen=True)
+class RunningTotal:
+    """An associative operation, whose operands may be taken in any order."""
+
+    combine: Callable[[Instruction, Instruction], Instruction]
+    neutral: float
+
+
+# By the name of the NumPy function that takes one step.
+TOTALS = {
+    "add": RunningTotal(operator.add, 0),
+    "multiply": RunningTotal(operator.mul, 1),
+    "maximum": RunningTotal(elementary.maximum, -inf),
+    "minimum": RunningTotal(elementary.minimum, inf),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """Sets an element to `value`, or with a `total` takes `value` into it wherever `guard` holds."""
+
+    buffer: Buffer
+    subscripts: tuple[Instruction, ...]
+    value: Instruction
+    total: RunningTotal | None = None
+    guard: Instruction = TRUE
+
+
+@dataclass(frozen=True, eq=False)
+class Nest:
+    """Statements for every value of the counters. It alone writes its buffers, and does not read them.
+
+    An element of a total that no statement reaches is the neutral one. The counters are in the order that
+    suits the memory which they run over, the slowest first.
+    """
+
+    counters: tuple[Instruction, ...]
+    statements: tuple[Statement, ...]
+
+    @cached_property
+    def instructions(self) -> list[Instruction]:
+        return in_order(roots_of(self.statements))
+
+    @cached_property
+    def loads(self) -> list[Instruction]:
+        return [node for node in self.instructions if node.op == "load"]
+
+    @cached_property
+    def written(self) -> dict[Buffer, RunningTotal | None]:
+        return {statement.buffer: statement.total for statement in self.statements}
+
+    @cached_property
+    def accesses(self) -> list[tuple[Buffer, tuple[Instruction, ...]]]:
+        """The buffer and the subscripts of every load and statement."""
+        reads = [(node.detail, node.args[1:]) for node in self.loads]
+        return reads + [(statement.buffer, statement.subscripts) for statement in self.statements]
+
+    @property
+    def iterations(self) -> int:
+        return prod(index.extent for index in self.counters)
+
+    @cached_property
+    def cost(self) -> float:
+        """The time that it takes, in units of one addition of one element."""
+        own = sum(cost_of(node) * prod(index.extent for index in node.counters) for node in self.instructions)
+        return own + self.iterations * len(self.statements)
+
+    def rewritten(
+        self,
+        values: Mapping[Instruction, Instruction],
+        rule: Callable[[Instruction], Instruction] = lambda node: node,
+    ) -> Nest:
+        new = rewritten(roots_of(self.statements), values, rule)
+        statements = [
+            replace(s, subscripts=tuple(new[x] for x in s.subscripts), value=new[s.value], guard=new[s.guard])
+            for s in self.statements
+        ]
+        return Nest(tuple(values.get(index, index) for index in self.counters), tuple(statements))
+
+
+def roots_of(statements: Iterable[Statement]) -> list[Instruction]:
+    return [node for s in statements for node in (s.value, s.guard, *s.subscripts)]
+
+
+_COSTS = {"constant": 0, "counter": 0, "bitcast": 0, "fneg": 0.3, "fdiv": 12, "sqrt": 20, "call": 400}
+
+
+def cost_of(node: Instruction) -> float:
+    return 0 if node.op == "linear" else _COSTS.get(node.op, 1)
+
+
+def row_major(shape: Sequence[int], kind: Kind) -> Buffer:
+    return Buffer(tuple(shape), kind, tuple(range(len(shape))))
+
+
+def with_fastest(axis: int, shape: Sequence[int], kind: Kind) -> Buffer:
+    return Buffer(tuple(shape), kind, (*[n for n in range(len(shape)) if n != axis], axis))
+
+
+def temporary(shape: Sequence[int], kind: Kind) -> Buffer:
+    """A buffer that nobody outside sees, and so can have a long axis as its fastest."""
+    if not shape:
+        return row_major(shape, kind)
+    return with_fastest(max(range(len(shape)), key=lambda n: (min(shape[n], LONG_AXIS), n)), shape, kind)
+
+
+def over_elements(
+    buffer: Buffer,
+    statement: Callable[[tuple[Instruction, ...]], Statement],
+    given: Mapping[int, Instruction],
+) -> Nest:
+    """A statement for each element of a buffer. `given` holds the subscripts that some axes must have."""
+    choices: list[list[Instruction]] = []
+    for axis, size in enumerate(buffer.shape):
+        is_written_out = size <= SHORT_AXIS and prod(map(len, choices)) * size <= SHORT_AXIS**2
+        if axis in given or not is_written_out:
+            choices.append([given.get(axis, counter(("axis", axis), size))])
+        else:
+            choices.append([integer(n) for n in range(size)])
+    counters = [choices[axis][0] for axis in buffer.order if choices[axis][0].op == "counter"]
+    return Nest(tuple(counters), tuple(map(statement, product(*choices))))

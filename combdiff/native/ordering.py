@@ -1,0 +1,217 @@
+"""Chooses the order of a nest's loops, and the one that runs across the lanes of a vector."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import permutations
+from math import prod
+from operator import and_
+
+from combdiff.native.instructions import (
+    FALSE,
+    ITEM_BYTES,
+    TRUE,
+    Buffer,
+    Instruction,
+    conjuncts,
+    in_range,
+    linear,
+    linear_parts,
+    masked_load,
+    select,
+    shifted,
+    step_along,
+)
+from combdiff.native.machine import vector_bytes
+from combdiff.native.nests import Nest, Statement, cost_of
+
+# Elements that lie at most this far apart are loaded as whole vectors and then shuffled.
+MOST_INTERLEAVED = 6
+
+# What it costs, in vector additions, to gather one lane, to scatter one, and to total a vector's lanes.
+_GATHER, _SCATTER, _ACROSS = 2.0, 3.0, 10.0
+_CACHED_BYTES = 1 << 19
+
+
+@dataclass(frozen=True)
+class OrderedNest:
+    """A nest whose counters are in the order of its loops, with `width` values of `vector` taken at once."""
+
+    nest: Nest
+    vector: Instruction | None
+    width: int
+    # The counter that runs over one tile only, and the length of a tile.
+    tiled: Instruction | None
+    tile: int
+    # For some counters, integers that are not negative within the loop. The counter's weight is 1 or -1.
+    bounds: Mapping[Instruction, Sequence[Instruction]]
+
+
+def offset_in(buffer: Buffer, subscripts: Sequence[Instruction]) -> Instruction:
+    return linear((subscript, buffer.stride(axis)) for axis, subscript in enumerate(subscripts))
+
+
+def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
+    """The cheapest arrangement, by an estimate of the instructions that each one runs."""
+    if not nest.counters:
+        return OrderedNest(replace(nest, statements=_merged(nest.statements)), None, 0, tiled, tile, {})
+    lanes = vector_bytes() // min(ITEM_BYTES[statement.value.kind] for statement in nest.statements)
+    extents = {index: min(tile, index.extent) if index is tiled else index.extent for index in nest.counters}
+    limits, offers = _common_limits(nest.statements), []
+    for vector in reversed(nest.counters):
+        straight = nest.rewritten({}, partial(_straightened, vector))
+        estimate = _Estimate(straight, vector, lanes, extents, limits)
+        offers += [(estimate.of(order), straight, vector, order) for order in _orders(nest.counters)]
+    _, nest, vector, order = min(offers, key=lambda offer: offer[0])
+    bounds: dict[Instruction, list[Instruction]] = defaultdict(list)
+    met = [test for test in limits if _bounded_by(test, order, vector) is not None]
+    for test in met:
+        bounds[max(test.counters, key=order.index)].append(test.args[0])
+    statements = [
+        replace(s, guard=reduce(and_, [test for test in conjuncts(s.guard) if test not in {*met}], TRUE))
+        for s in nest.statements
+    ]
+    nest = Nest(order, _merged(statements))
+    return OrderedNest(nest, vector, _width(nest, lanes, extents[vector]), tiled, tile, bounds)
+
+
+def _orders(counters: tuple[Instruction, ...]) -> Iterator[tuple[Instruction, ...]]:
+    if len(counters) <= 4:
+        return permutations(counters)
+    return ((*counters[:n], *counters[n + 1 :], counters[n]) for n in reversed(range(len(counters))))
+
+
+def _width(nest: Nest, lanes: int, extent: int) -> int:
+    """A short body waits for its own results, unless it works on several vectors at once."""
+    size = sum(cost_of(node) > 0 for node in nest.instructions if nest.counters[-1] in node.counters)
+    width = lanes * (4 if size <= 6 else 2 if size <= 100 else 1)
+    while width > lanes and -extent % width > extent // 8:
+        width //= 2
+    return width
+
+
+def _common_limits(statements: Sequence[Statement]) -> list[Instruction]:
+    """The inequalities between counters that all statements are guarded by."""
+    each = [set(conjuncts(statement.guard)) for statement in statements]
+    return [
+        test
+        for test in conjuncts(statements[0].guard)
+        if test.op == "icmp" and test.detail == "sge" and all(test in tests for tests in each)
+        if all(atom.op == "counter" for atom in linear_parts(test.args[0])[0])
+    ]
+
+
+def _bounded_by(test: Instruction, order: Sequence[Instruction], vector: Instruction) -> Instruction | None:
+    """The loop that an inequality can be a limit of. A limit is the same for all lanes."""
+    ranked = {index: n for n, index in enumerate(order)}
+    last = max(test.counters, key=ranked.__getitem__)
+    is_uniform = last is vector or vector not in test.counters
+    return last if is_uniform and step_along(test.args[0], last) in (1, -1) else None
+
+
+def _merged(statements: Sequence[Statement]) -> tuple[Statement, ...]:
+    """One statement for each element that is written, with its guard applied."""
+    merged: dict[tuple[object, ...], Statement] = {}
+    for statement in statements:
+        key, value = (statement.buffer, *map(id, statement.subscripts)), statement.value
+        if statement.total is not None:
+            if statement.guard is FALSE:
+                continue
+            value = select(statement.guard, value, statement.total.neutral)
+            value = statement.total.combine(merged[key].value, value) if key in merged else value
+        merged[key] = replace(statement, value=value, guard=TRUE)
+    return tuple(merged.values())
+
+
+def _straightened(vector: Instruction, node: Instruction) -> Instruction:
+    """Turns a load whose subscript is clamped or wraps around into masked loads of neighbouring elements."""
+    if node.op != "load":
+        return node
+    mask, *subscripts = node.args
+    for axis, bent in enumerate(subscripts):
+        if bent.op not in ("clamp", "wrap") or step_along(bent.args[0], vector) != 1:
+            continue
+        size, position = bent.detail, bent.args[0]
+        periods = range(position.low // size, position.high // size + 1) if bent.op == "wrap" else range(1)
+        if len(periods) <= 3:
+            value = None
+            for period in periods:
+                subscripts[axis] = shifted(position, -period * size)
+                inside = in_range(subscripts[axis], size)
+                part = _straightened(vector, masked_load(node.detail, subscripts, mask & inside))
+                value = part if value is None else select(inside, part, value)
+            assert value is not None
+            return value
+    return node
+
+
+def axis_to_pack(node: Instruction, vector: Instruction) -> int | None:
+    """The axis that a copy of a load's buffer should have as its fastest, if it would be read in whole vectors."""
+    buffer, subscripts = node.detail, node.args[1:]
+    axes = [axis for axis, subscript in enumerate(subscripts) if vector in subscript.counters]
+    is_strided = (
+        len(axes) == 1 and step_along(subscripts[axes[0]], vector) == 1 and buffer.stride(axes[0]) > 1
+    )
+    return axes[0] if is_strided else None
+
+
+class _Estimate:
+    def __init__(
+        self,
+        nest: Nest,
+        vector: Instruction,
+        lanes: int,
+        extents: Mapping[Instruction, int],
+        limits: Sequence[Instruction],
+    ) -> None:
+        self.nest, self.vector, self.lanes, self.limits = nest, vector, lanes, limits
+        self.trips = {index: -(-n // lanes) if index is vector else n for index, n in extents.items()}
+        self.arithmetic: dict[frozenset[Instruction], float] = defaultdict(float)
+        for node in nest.instructions:
+            self.arithmetic[node.counters] += cost_of(node)
+        self.loads = [(node, offset_in(node.detail, node.args[1:])) for node in nest.loads]
+        self.stores = [(s, offset_in(s.buffer, s.subscripts)) for s in nest.statements]
+
+    def of(self, order: Sequence[Instruction]) -> float:
+        runs, count = {}, 1.0
+        halved = {_bounded_by(test, order, self.vector) for test in self.limits if len(test.counters) > 1}
+        for index in order:
+            runs[index] = count = count * self.trips[index] / (2 if index in halved else 1)
+        depths = {index: n for n, index in enumerate(order)}
+
+        def innermost(counters: frozenset[Instruction]) -> Instruction | None:
+            return max((index for index in counters if index in depths), key=depths.__getitem__, default=None)
+
+        def times(counters: frozenset[Instruction]) -> float:
+            return 1 if (index := innermost(counters)) is None else runs[index]
+
+        # Each loop costs something to enter and to leave.
+        total = 8 * sum(runs[index] for index in order[:-1])
+        total += sum(cost * times(counters) for counters, cost in self.arithmetic.items())
+        for node, offset in self.loads:
+            cost = self._access(node.detail, offset, innermost(node.counters), _GATHER) * times(node.counters)
+            if axis_to_pack(node, self.vector) is not None:
+                once = prod(self.trips.get(index, 1) for index in node.counters)
+                cost = min(cost, (_GATHER * self.lanes + 2) * once + times(node.counters))
+            total += cost
+        for statement, offset in self.stores:
+            last = innermost(offset.counters)
+            cost = 2 + self._access(statement.buffer, offset, last, _SCATTER)
+            if statement.total is not None and len(offset.counters) < len(order):
+                # A total that is read again and again is kept in whichever order suits.
+                is_plain = any(subscript is self.vector for subscript in statement.subscripts)
+                cost = _ACROSS if self.vector not in offset.counters else min(cost, 3) if is_plain else cost
+            total += cost * times(offset.counters)
+        return total
+
+    def _access(
+        self, buffer: Buffer, offset: Instruction, last: Instruction | None, per_lane: float
+    ) -> float:
+        step = step_along(offset, self.vector)
+        if step is None or not 0 <= step <= MOST_INTERLEAVED:
+            return per_lane * self.lanes
+        # A loop that jumps through a large array defeats the prefetcher.
+        jump = 0 if last is None else step_along(offset, last)
+        is_far = buffer.nbytes > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
+        return max(step - 1, 0) + 6 * is_far

@@ -1,0 +1,261 @@
+"""Groups nests into stages, each of which runs tile by tile so that what its nests pass on stays in cache.
+
+The tiles of a stage are dealt out in chunks, which threads take as they come. A total that several chunks
+add to has a copy for each, and the copies are added in order. Since chunks depend on the sizes alone, the
+bits of a result do not depend on the number of threads.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from math import prod
+
+from combdiff.native.instructions import (
+    Buffer,
+    Instruction,
+    constant,
+    converted,
+    counter,
+    integer,
+    load,
+    masked_load,
+)
+from combdiff.native.nests import (
+    LONG_AXIS,
+    SHORT_AXIS,
+    Nest,
+    RunningTotal,
+    Statement,
+    over_elements,
+    row_major,
+    with_fastest,
+)
+from combdiff.native.ordering import OrderedNest, axis_to_pack, ordered
+
+_TILE_BYTES = 1 << 18
+_MOST_CHUNKS = 64
+# The least work, in additions of one element, that is worth a chunk. It takes about ten microseconds.
+_CHUNK_COST = 300_000
+_MOST_COPIED_BYTES = 1 << 26
+# How many nests ahead a stage looks for those that can join it.
+_LOOKAHEAD = 32
+
+# Nests in order, each with its counter that runs over the tile.
+Tiling = dict[Nest, Instruction | None]
+
+
+@dataclass
+class TiledStage:
+    """`extent` values of an index in tiles. Each chunk runs `opening` once and then `body` for each of its tiles."""
+
+    extent: int
+    tile: int
+    chunk: Instruction
+    opening: list[OrderedNest] = field(default_factory=list)
+    body: list[OrderedNest] = field(default_factory=list)
+    # The buffers of which a thread holds one tile only, with the axis that the tile lies along.
+    windows: dict[Buffer, int] = field(default_factory=dict)
+
+    @property
+    def buffers(self) -> list[Buffer]:
+        accesses = [access for loops in self.opening + self.body for access in loops.nest.accesses]
+        return list(dict.fromkeys(buffer for buffer, _ in accesses))
+
+    def held(self, buffer: Buffer) -> Buffer:
+        """What there is of a buffer in memory."""
+        axis = self.windows.get(buffer)
+        return replace(buffer, shape=tuple(self.tile if n == axis else x for n, x in enumerate(buffer.shape)))
+
+
+def staged(nests: Sequence[Nest], results: Collection[Buffer]) -> list[TiledStage]:
+    """Stages that carry out the nests, which must come after those whose buffers they read."""
+    stages, waiting = [], list(nests)
+    readers: dict[Buffer, set[Nest]] = defaultdict(set)
+    for nest in nests:
+        for node in nest.loads:
+            readers[node.detail].add(nest)
+    while waiting:
+        tiling = _best_tiling(waiting[:_LOOKAHEAD])
+        waiting = [nest for nest in waiting if nest not in tiling]
+        written = [buffer for nest in tiling for buffer in nest.written if buffer not in results]
+        stages += _StageBuilder(tiling).stages({b for b in written if readers[b] <= tiling.keys()})
+    return stages
+
+
+def _axis_along(nest: Nest, buffer: Buffer, index: Instruction | None) -> int | None:
+    """The axis on which every access of the nest to the buffer has this counter for its subscript."""
+    each = [subscripts for other, subscripts in nest.accesses if other is buffer]
+    return next((n for n in range(len(buffer.shape)) if all(s[n] is index for s in each)), None)
+
+
+def _best_tiling(nests: Sequence[Nest]) -> Tiling:
+    def merit(tiling: Tiling) -> tuple[bool, float]:
+        read = {node.detail for nest in tiling for node in nest.loads}
+        merit = 0.0
+        for nest, index in tiling.items():
+            for buffer in nest.written:
+                is_owned = _axis_along(nest, buffer, index) is not None
+                merit += buffer.nbytes * ((buffer in read) if is_owned else -2)
+        first, index = next(iter(tiling.items()))
+        assert index is not None
+        # Tiles along a later axis cut the rows that lie together in memory.
+        cuts = sum(
+            b.nbytes for b, s in first.accesses if s and b.size > index.extent and s[b.order[-1]] is index
+        )
+        return index.extent >= min(LONG_AXIS, max(x.extent for x in first.counters)), merit - cuts / 8
+
+    return max((_grown(nests, index) for index in nests[0].counters), key=merit, default={nests[0]: None})
+
+
+def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
+    """The first nest tiled along one counter, and all the others that need only the same tile of its results."""
+    tiling: Tiling = {}
+    # For each buffer that is written so far, the axis along which a tile of it is complete, if there is one.
+    complete: dict[Buffer, int | None] = {}
+    for nest in nests:
+        needed = {node.detail for node in nest.loads if node.detail in complete}
+        fitting = [
+            index
+            for index in nest.counters
+            if index.extent == first.extent
+            and all(complete[b] is not None and _axis_along(nest, b, index) == complete[b] for b in needed)
+        ]
+        # A small nest must not decide how a large one is tiled.
+        is_joined = bool(needed and fitting) and nest.iterations <= 256 * max(x.iterations for x in tiling)
+        if not tiling or is_joined:
+            tiling[nest] = fitting[0] if tiling else first
+        elif _prepares(nest, nests, first) and not needed:
+            tiling[nest] = fitting[0]
+        for buffer in nest.written:
+            complete[buffer] = _axis_along(nest, buffer, tiling[nest]) if nest in tiling else None
+    return tiling
+
+
+def _prepares(nest: Nest, nests: Sequence[Nest], first: Instruction) -> bool:
+    """An independent nest is worth taking along if it is as large as the first and begins with the same loop."""
+    is_alike = bool(nest.counters) and nest.counters[0].extent == first.extent
+    return is_alike and first is nests[0].counters[0] and nest.iterations <= 256 * nests[0].iterations
+
+
+class _StageBuilder:
+    def __init__(self, tiling: Tiling) -> None:
+        self.tiling = tiling
+        first = next(iter(tiling.values()))
+        extent = 1 if first is None else first.extent
+        shared = [b for nest, i in tiling.items() for b in nest.written if _axis_along(nest, b, i) is None]
+        chunks = _chunk_count(sum(nest.cost for nest in tiling), sum(b.size for b in shared), extent)
+        tile = _tile_length(tiling, extent, chunks)
+        self.stage = TiledStage(extent, tile, counter("chunk", min(chunks, -(-extent // tile))))
+        self.before: list[TiledStage] = []
+        self.after: list[TiledStage] = []
+        self._packed: dict[tuple[Buffer, int, int | None], Buffer] = {}
+
+    def stages(self, unseen: Collection[Buffer] = ()) -> list[TiledStage]:
+        """The stage, with those that it needs before and after it. No other stage reads the `unseen` buffers."""
+        for nest, tiled in self.tiling.items():
+            loops = self._with_packed_loads(ordered(nest, tiled, self.stage.tile))
+            copies = {}
+            for buffer, total in nest.written.items():
+                axis = _axis_along(nest, buffer, tiled)
+                if axis is not None and buffer in unseen:
+                    self.stage.windows[buffer] = axis
+                if total is not None and axis is not None and tiled is not None:
+                    fill = _filled(buffer, total, {axis: tiled})
+                    self.stage.body.append(ordered(fill, tiled, self.stage.tile))
+                elif total is not None:
+                    copies[buffer] = self._copy_for_each_chunk(buffer, total, loops)
+            statements = [
+                replace(s, buffer=copies[s.buffer], subscripts=(self.stage.chunk, *s.subscripts))
+                if s.buffer in copies
+                else s
+                for s in loops.nest.statements
+            ]
+            self.stage.body.append(replace(loops, nest=replace(loops.nest, statements=tuple(statements))))
+        return [*self.before, self.stage, *self.after]
+
+    def _copy_for_each_chunk(self, buffer: Buffer, total: RunningTotal, loops: OrderedNest) -> Buffer:
+        """The copies are in double precision, so that the error of a long sum does not grow with its length."""
+        chunk = self.stage.chunk
+        shape, axis = (chunk.extent, *buffer.shape), _axis_along(loops.nest, buffer, loops.vector)
+        copies = row_major(shape, "double") if axis is None else with_fastest(axis + 1, shape, "double")
+        fill = _filled(copies, total, {0: chunk})
+        self.stage.opening.append(ordered(replace(fill, counters=fill.counters[1:]), None, 0))
+
+        def gathered(place: tuple[Instruction, ...]) -> Statement:
+            parts = [load(copies, (integer(n), *place)) for n in range(chunk.extent)]
+            return Statement(buffer, place, converted(reduce(total.combine, parts), buffer.kind))
+
+        self.after += _StageBuilder(_best_tiling([over_elements(buffer, gathered, {})])).plainly()
+        return copies
+
+    def plainly(self) -> list[TiledStage]:
+        """The stage of nests that only copy."""
+        self.stage.body = [ordered(nest, tiled, self.stage.tile) for nest, tiled in self.tiling.items()]
+        return [self.stage]
+
+    def _with_packed_loads(self, loops: OrderedNest) -> OrderedNest:
+        """What is read many times across its rows is read from a transposed copy."""
+        order, vector = loops.nest.counters, loops.vector
+        extents = {index: self.stage.tile if index is loops.tiled else index.extent for index in order}
+
+        def packed(node: Instruction) -> Instruction:
+            if node.op != "load" or vector is None or (axis := axis_to_pack(node, vector)) is None:
+                return node
+            buffer, (mask, *subscripts) = node.detail, node.args
+            along = next((n for n, subscript in enumerate(subscripts) if subscript is loops.tiled), None)
+            depth = max(n for n, index in enumerate(order) if index in node.counters)
+            repeats = prod(extents[index] for index in order[:depth] if index not in node.counters)
+            repeats *= 1 if along is not None else self.stage.extent // self.stage.tile
+            is_whole = 4 * prod(index.extent for index in node.counters) * SHORT_AXIS**2 >= buffer.size
+            is_ready = along is not None or not any(buffer in nest.written for nest in self.tiling)
+            is_reused = repeats >= 3 and (along is not None or loops.tiled not in node.counters)
+            if (buffer, axis, along) not in self._packed and not (is_reused and is_whole and is_ready):
+                return node
+            return masked_load(self._transposed(buffer, axis, along, loops.tiled), subscripts, mask)
+
+        return replace(loops, nest=loops.nest.rewritten({}, packed))
+
+    def _transposed(self, buffer: Buffer, axis: int, along: int | None, tiled: Instruction | None) -> Buffer:
+        if (buffer, axis, along) not in self._packed:
+            copy = self._packed[buffer, axis, along] = with_fastest(axis, buffer.shape, buffer.kind)
+            given = {} if along is None or tiled is None else {along: tiled}
+            nest = over_elements(copy, lambda place: Statement(copy, place, load(buffer, place)), given)
+            if along is None:
+                self.before += _StageBuilder(_best_tiling([nest])).plainly()
+            else:
+                self.stage.windows[copy] = along
+                self.stage.body.append(ordered(nest, tiled, self.stage.tile))
+        return self._packed[buffer, axis, along]
+
+
+def _filled(buffer: Buffer, total: RunningTotal, given: dict[int, Instruction]) -> Nest:
+    neutral = constant(total.neutral, buffer.kind)
+    return over_elements(buffer, lambda place: Statement(buffer, place, neutral), given)
+
+
+def _chunk_count(cost: float, shared: int, extent: int) -> int:
+    """A power of two, as large as the work repays when each chunk has its own copy of `shared` elements."""
+
+    def counts() -> Iterator[int]:
+        count = 1
+        while count <= min(_MOST_CHUNKS, extent):
+            yield count
+            count *= 2
+            copying = count * shared * (10 if count == 2 else 300)
+            if cost < count * _CHUNK_COST + copying or (
+                count > 2 and 8 * count * shared > _MOST_COPIED_BYTES
+            ):
+                return
+
+    return max(counts())
+
+
+def _tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
+    along = {b for nest, i in tiling.items() for b, _ in nest.accesses if _axis_along(nest, b, i) is not None}
+    row_bytes = max(sum(buffer.nbytes for buffer in along) // extent, 1)
+    tiles = -(-extent * row_bytes // _TILE_BYTES)
+    # Every chunk gets the same number of tiles.
+    tile = -(-extent // (-(-tiles // chunks) * chunks))
+    unit = LONG_AXIS if tile >= LONG_AXIS // 2 else 1
+    return min(-(-tile // unit) * unit, extent)
