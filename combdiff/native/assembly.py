@@ -11,7 +11,7 @@ import numpy as np
 
 from combdiff.native.instructions import (
     TRUE,
-    Buffer,
+    Storage,
     Instruction,
     in_order,
     linear,
@@ -194,16 +194,16 @@ def _alignment(kind: str) -> int:
 
 
 class Placement(NamedTuple):
-    """Where a buffer is: the address that its first element has or would have, and the part that is held."""
+    """Where a storage is: the address that its first element has or would have, and the part that is held."""
 
     address: Register
-    held: Buffer
+    held: Storage
 
 
 class InstructionWriter:
     """Writes each instruction once within a scope. Those that depend on the counter `vector` get lanes."""
 
-    def __init__(self, function: FunctionText, placements: dict[Buffer, Placement]) -> None:
+    def __init__(self, function: FunctionText, placements: dict[Storage, Placement]) -> None:
         self.function, self.placements = function, placements
         self.known: ChainMap[Any, Register] = ChainMap()
         self.vector: Instruction | None = None
@@ -236,10 +236,10 @@ class InstructionWriter:
         return 0 if self.vector is None else step_along(offset, self.vector)
 
     def interleaving(
-        self, buffer: Buffer, subscripts: Sequence[Instruction]
+        self, storage: Storage, subscripts: Sequence[Instruction]
     ) -> tuple[Instruction, int, int] | None:
         """For an element of a short row that follows its neighbour lane's: the row's offset, length, and its place."""
-        held = self.placements[buffer].held
+        held = self.placements[storage].held
         offset = offset_in(held, subscripts)
         step = self.step(offset)
         if self.active is not None or step is None or not 1 < step <= MOST_INTERLEAVED:
@@ -270,6 +270,10 @@ class InstructionWriter:
                 return self._wrapped(args[0], node.args[0], node.detail)
             case "clamp":
                 return write.intrinsic("umin", args[0], literal(node.detail - 1))
+            case "clip":
+                return write.intrinsic(
+                    "smin", write.intrinsic("smax", args[0], literal(0)), literal(node.detail - 1)
+                )
             case "icmp":
                 return write.binary(f"icmp {node.detail}", args[0], 0)
             case "fcmp":

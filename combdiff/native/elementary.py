@@ -231,7 +231,7 @@ def _quadrant(x: Instruction) -> tuple[Instruction, Instruction, Instruction]:
     """The sine and cosine of what is left of x after the nearest right angle, and that angle's number."""
     rest, bits = _reduced(x, _PI / 2, 3)
     square = rest * rest
-    sine = select(x.compared("oeq", 0), x, fma(rest * square, _series("sin", square), rest))
+    sine = fma(rest * square, _series("sin", square), rest)
     return sine, fma(square, _series("cos", square), 1), bits
 
 
@@ -248,12 +248,12 @@ def _turned(sine: Instruction, cosine: Instruction, bits: Instruction) -> Instru
 
 
 def sin(x: Instruction) -> Instruction:
-    return _unless_far("sin", x, _turned(*_quadrant(x)))
+    return _unless_far("sin", x, _turned(*_quadrant(abs(x))) * copysign(x.like(1), x))
 
 
 def cos(x: Instruction) -> Instruction:
-    sine, cosine, bits = _quadrant(x)
-    return _unless_far("cos", x, _turned(sine, cosine, _bitwise("add", bits, 1)))
+    sine, cosine, bits = _quadrant(abs(x))
+    return _unless_far("cos", abs(x), _turned(sine, cosine, _bitwise("add", bits, 1)))
 
 
 def tan(x: Instruction) -> Instruction:

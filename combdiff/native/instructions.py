@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
-from math import prod
+from math import frexp, prod
 from threading import RLock
 from typing import Any, Literal, TypeAlias
 from weakref import WeakValueDictionary
@@ -26,7 +26,7 @@ _interning = RLock()
 
 
 @dataclass(eq=False)
-class Buffer:
+class Storage:
     """An array in memory. `order` lists its axes from the slowest to the fastest."""
 
     shape: tuple[int, ...]
@@ -46,7 +46,7 @@ class Buffer:
 
 
 class Instruction:
-    """`op` applied to `args`. `detail` is what else it needs: a constant's value, a load's buffer, a modulus."""
+    """`op` applied to `args`. `detail` is what else it needs: a constant's value, a load's storage, a modulus."""
 
     __slots__ = ("__weakref__", "args", "counters", "detail", "high", "kind", "low", "op", "serial")
 
@@ -61,7 +61,7 @@ class Instruction:
             weights, offset = detail
             self.low = offset + sum(w * (x.low if w > 0 else x.high) for x, w in zip(args, weights))
             self.high = offset + sum(w * (x.high if w > 0 else x.low) for x, w in zip(args, weights))
-        elif op in ("wrap", "clamp"):
+        elif op in ("wrap", "clamp", "clip"):
             self.low, self.high = 0, detail - 1
 
     @property
@@ -140,7 +140,7 @@ TRUE, FALSE = constant(1, "i1"), constant(0, "i1")
 def instruction(op: str, kind: Kind, *args: Instruction, detail: Any = None) -> Instruction:
     """Returns the instruction, or a simpler one that gives the same bits."""
     if op in ("fadd", "fmul", "and", "or"):
-        args = tuple(sorted(args, key=lambda arg: arg.serial))
+        args = _sorted(args)
     if op == "linear":
         return linear(zip(args, detail[0]), detail[1])
     rule = _RULES.get(op)
@@ -198,6 +198,11 @@ def clamped(value: Instruction, size: int) -> Instruction:
     return instruction("clamp", "i64", value, detail=size)
 
 
+def clipped(value: Instruction, size: int) -> Instruction:
+    """The nearest integer that is below `size` and not negative."""
+    return instruction("clip", "i64", value, detail=size)
+
+
 def nonnegative(value: Instruction) -> Instruction:
     return instruction("icmp", "i1", value, detail="sge")
 
@@ -210,15 +215,15 @@ def in_range(value: Instruction, size: int) -> Instruction:
     return nonnegative(value) & nonnegative(shifted(value, size - 1, -1))
 
 
-def load(buffer: Buffer, subscripts: Sequence[Instruction]) -> Instruction:
+def load(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction:
     """An element of an array. It is some other element where a subscript is out of range."""
-    safe = [clamped(subscript, size) for subscript, size in zip(subscripts, buffer.shape, strict=True)]
-    return masked_load(buffer, safe, TRUE)
+    safe = [clamped(subscript, size) for subscript, size in zip(subscripts, storage.shape, strict=True)]
+    return masked_load(storage, safe, TRUE)
 
 
-def masked_load(buffer: Buffer, subscripts: Sequence[Instruction], mask: Instruction) -> Instruction:
+def masked_load(storage: Storage, subscripts: Sequence[Instruction], mask: Instruction) -> Instruction:
     """Zero where `mask` is false. Elsewhere the subscripts must be in range."""
-    return instruction("load", buffer.kind, mask, *subscripts, detail=buffer)
+    return instruction("load", storage.kind, mask, *subscripts, detail=storage)
 
 
 def select(test: Instruction, chosen: Instruction, otherwise: Instruction | float) -> Instruction:
@@ -276,16 +281,38 @@ def _is_constant(node: Instruction, value: float) -> bool:
     return node.op == "constant" and node.detail == value
 
 
+def _signed(node: Instruction, depth: int = 6) -> tuple[bool, Instruction]:
+    """Whether to negate, and a number that is the same for `a - b` as for `b - a`. The sign of a zero is lost."""
+    if not depth or node.op not in ("fneg", "fadd", "fsub", "fmul", "fdiv", "roundeven", "trunc"):
+        return False, node
+    is_negated, first = _signed(node.args[0], depth - 1)
+    if len(node.args) == 1:
+        return (
+            (not is_negated, first)
+            if node.op == "fneg"
+            else (is_negated, instruction(node.op, node.kind, first))
+        )
+    if node.op == "fdiv":
+        return is_negated, first / node.args[1]
+    is_other_negated, second = _signed(node.args[1], depth - 1)
+    if node.op == "fmul":
+        return is_negated != is_other_negated, _unique("fmul", node.kind, _sorted((first, second)), None)
+    if (is_negated != is_other_negated) == (node.op == "fsub"):
+        return is_negated, first + second
+    return (is_negated, first - second) if first.serial <= second.serial else (not is_negated, second - first)
+
+
 def _unsigned(node: Instruction) -> Instruction:
-    """The number or its negative, the same one for `a - b` as for `b - a`."""
-    if node.op == "fsub" and node.args[0].serial > node.args[1].serial:
-        return node.args[1] - node.args[0]
-    return _unsigned(node.args[0]) if node.op == "fneg" else node
+    return _signed(node)[1]
+
+
+def _sorted(args: Iterable[Instruction]) -> tuple[Instruction, ...]:
+    return tuple(sorted(args, key=lambda arg: arg.serial))
 
 
 def _product(left: Instruction, right: Instruction) -> Instruction | None:
     if left is right:
-        return None if (base := _unsigned(left)) is left else base * base
+        return _unique("fmul", left.kind, (_unsigned(left),) * 2, None)
     for one, other in ((left, right), (right, left)):
         if _is_constant(one, 1):
             return other
@@ -296,6 +323,18 @@ def _product(left: Instruction, right: Instruction) -> Instruction | None:
 
 def _sum(left: Instruction, right: Instruction) -> Instruction | None:
     return left - right.args[0] if right.op == "fneg" else right - left.args[0] if left.op == "fneg" else None
+
+
+def _quotient(left: Instruction, right: Instruction) -> Instruction | None:
+    is_power_of_two = (
+        right.op == "constant" and abs(frexp(right.detail)[0]) == 0.5 and 1e-30 < abs(right.detail) < 1e30
+    )
+    return left * (1 / right.detail) if is_power_of_two else None
+
+
+def _truth(left: Instruction, right: Instruction, detail: str) -> Instruction | None:
+    is_mask = left.op == "convert" and left.args[0].kind == "i1"
+    return left.args[0] if is_mask and detail == "une" and _is_constant(right, 0) else None
 
 
 def _negative(value: Instruction) -> Instruction | None:
@@ -323,13 +362,21 @@ def _comparison(value: Instruction, detail: str) -> Instruction | None:
 
 
 def _remainder(value: Instruction, detail: int) -> Instruction | None:
+    parts, offset = linear_parts(value)
+    inner = [atom for atom in parts if atom.op == "wrap" and atom.detail == detail]
+    if inner:
+        return wrapped(
+            linear([(x.args[0] if x in {*inner} else x, w) for x, w in parts.items()], offset), detail
+        )
+    if abs(offset) > detail // 2 and parts:
+        return wrapped(linear(parts.items(), (offset + detail // 2) % detail - detail // 2), detail)
     period = value.low // detail
     return shifted(value, -period * detail) if period == value.high // detail else None
 
 
 def _clamp(value: Instruction, detail: int) -> Instruction | None:
     if value.high < 0 or value.low >= detail:
-        return integer(0)
+        return integer(0 if value.high < 0 else detail - 1)
     return value if value.low >= 0 and value.high < detail else None
 
 
@@ -337,7 +384,7 @@ _RULES: dict[str, Callable[..., Instruction | None]] = {
     "fmul": _product,
     "fadd": _sum,
     "fneg": _negative,
-    "fabs": lambda x: None if _unsigned(x) is x else abs(_unsigned(x)),
+    "fabs": lambda x: _unique("fabs", x.kind, (_unsigned(x),), None),
     "and": _junction(TRUE, FALSE),
     "or": _junction(FALSE, TRUE),
     "xor": lambda x, y: constant(x.detail ^ y.detail, x.kind) if x.op == y.op == "constant" else None,
@@ -345,5 +392,8 @@ _RULES: dict[str, Callable[..., Instruction | None]] = {
     "icmp": _comparison,
     "wrap": _remainder,
     "clamp": _clamp,
+    "clip": _clamp,
+    "fcmp": _truth,
+    "fdiv": _quotient,
     "load": lambda mask, *subscripts, detail: constant(0, detail.kind) if mask is FALSE else None,
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from combdiff.errors import CombdiffError
 from combdiff.native.assembly import FunctionText, InstructionWriter, Placement, Register, literal
-from combdiff.native.instructions import Buffer
+from combdiff.native.instructions import Storage
 from combdiff.native.loops import write_nest
 from combdiff.native.machine import MachineCode, machine_code
 from combdiff.native.nests import Nest
@@ -66,20 +66,22 @@ work{number}:
 
 
 class KernelArray(NamedTuple):
-    """An argument or a result. The buffer of a complex one has a last axis for its two parts."""
+    """An argument or a result. The storage of a complex one has a last axis for its two parts."""
 
-    buffer: Buffer
+    storage: Storage
     is_complex: bool = False
+    # It holds truth values, which loops store as numbers.
+    is_truth: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the array, whose axes are in the order of memory."""
-        shape = tuple(self.buffer.shape[axis] for axis in self.buffer.order)
+        shape = tuple(self.storage.shape[axis] for axis in self.storage.order)
         return shape[:-1] if self.is_complex else shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        real = np.dtype({"double": "f8", "float": "f4", "i64": "i8"}[self.buffer.kind])
+        real = np.dtype({"double": "f8", "float": "f4", "i64": "i8"}[self.storage.kind])
         return np.result_type(real, 1j) if self.is_complex else real
 
 
@@ -90,10 +92,11 @@ class NativeKernel:
         self, nests: Sequence[Nest], arguments: Sequence[KernelArray], results: Sequence[KernelArray]
     ) -> None:
         self.nests = nests
-        self.stages = staged(nests, {result.buffer for result in results})
-        self._arrays = [array.buffer for array in (*arguments, *results)]
+        self.stages = staged(nests, {result.storage for result in results})
+        self._arrays = [array.storage for array in (*arguments, *results)]
         self._arguments = [(array.shape, array.dtype) for array in arguments]
         self._results = [(array.shape, array.dtype) for array in results]
+        self._are_truths = [array.is_truth for array in results]
         self._offsets, self._shared_bytes = _shared_offsets(self.stages, set(self._arrays))
         self._thread_bytes = max((sum(_padded(s.held(b)) for b in s.windows) for s in self.stages), default=0)
         self._most_threads = max((stage.chunk.extent for stage in self.stages), default=1)
@@ -117,7 +120,7 @@ class NativeKernel:
             held.append(workspace)
             POOL.run(lambda thread, held=held: code.run(job, thread), threads, self._most_threads)  # type: ignore[misc]
             held.clear()
-        return tuple(results)
+        return tuple([(x != 0 if is_truth else x)[()] for x, is_truth in zip(results, self._are_truths)])
 
     @cached_property
     def _code(self) -> MachineCode:
@@ -143,15 +146,15 @@ class NativeKernel:
         workspace, chunk, placements = word(_WORKSPACE), Register("%chunk", "i64"), {}
         own = write.binary("mul", Register("%thread", "i64"), self._thread_bytes)
         own_address, used = write.address(workspace, "i8", own), self._shared_bytes
-        for buffer in stage.buffers:
-            if buffer in stage.windows:
+        for storage in stage.storages:
+            if storage in stage.windows:
                 address = write.address(own_address, "i8", literal(used))
-                used += _padded(stage.held(buffer))
-            elif buffer in self._offsets:
-                address = write.address(workspace, "i8", literal(self._offsets[buffer]))
+                used += _padded(stage.held(storage))
+            elif storage in self._offsets:
+                address = write.address(workspace, "i8", literal(self._offsets[storage]))
             else:
-                address = word(_ARRAYS + self._arrays.index(buffer))
-            placements[buffer] = Placement(address, stage.held(buffer))
+                address = word(_ARRAYS + self._arrays.index(storage))
+            placements[storage] = Placement(address, stage.held(storage))
         values = InstructionWriter(write, dict(placements))
         values.known[stage.chunk] = chunk
         for loops in stage.opening:
@@ -166,10 +169,10 @@ class NativeKernel:
         with write.loop(first, stop) as number:
             start = write.binary("mul", number, stage.tile)
             end = write.intrinsic("smin", write.binary("add", start, stage.tile), literal(stage.extent))
-            for buffer in (buffer for buffer in placements if buffer in stage.windows):
-                address, held = placements[buffer]
-                back = write.binary("mul", start, -held.stride(stage.windows[buffer]))
-                values.placements[buffer] = Placement(write.address(address, buffer.kind, back), held)
+            for storage in (storage for storage in placements if storage in stage.windows):
+                address, held = placements[storage]
+                back = write.binary("mul", start, -held.stride(stage.windows[storage]))
+                values.placements[storage] = Placement(write.address(address, storage.kind, back), held)
             for loops in stage.body:
                 write_nest(values, loops, (start, end))
         write.line("ret void")
@@ -190,23 +193,23 @@ def _checked(value: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
     )
 
 
-def _padded(buffer: Buffer) -> int:
-    return -(-buffer.nbytes // _LINE) * _LINE
+def _padded(storage: Storage) -> int:
+    return -(-storage.nbytes // _LINE) * _LINE
 
 
-def _shared_offsets(stages: Sequence[TiledStage], given: set[Buffer]) -> tuple[dict[Buffer, int], int]:
+def _shared_offsets(stages: Sequence[TiledStage], given: set[Storage]) -> tuple[dict[Storage, int], int]:
     """Where each temporary lies in the workspace, and the bytes that they need. Dead ones make room."""
-    each = [[b for b in stage.buffers if b not in given and b not in stage.windows] for stage in stages]
-    last = {buffer: number for number, buffers in enumerate(each) for buffer in buffers}
-    offsets: dict[Buffer, int] = {}
-    live: list[Buffer] = []
+    each = [[b for b in stage.storages if b not in given and b not in stage.windows] for stage in stages]
+    last = {storage: number for number, buffers in enumerate(each) for storage in buffers}
+    offsets: dict[Storage, int] = {}
+    live: list[Storage] = []
     for number, buffers in enumerate(each):
-        live = [buffer for buffer in live if last[buffer] >= number]
-        for buffer in (buffer for buffer in buffers if buffer not in offsets):
+        live = [storage for storage in live if last[storage] >= number]
+        for storage in (storage for storage in buffers if storage not in offsets):
             start = 0
             for other in sorted(live, key=offsets.__getitem__):
-                if start + _padded(buffer) > offsets[other]:
+                if start + _padded(storage) > offsets[other]:
                     start = max(start, offsets[other] + _padded(other))
-            offsets[buffer] = start
-            live.append(buffer)
-    return offsets, max((start + _padded(buffer) for buffer, start in offsets.items()), default=0)
+            offsets[storage] = start
+            live.append(storage)
+    return offsets, max((start + _padded(storage) for storage, start in offsets.items()), default=0)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from combdiff.native.assembly import InstructionWriter, Register, literal, literals
 from combdiff.native.instructions import (
-    Buffer,
+    Storage,
     Instruction,
     clamped,
     counter,
@@ -14,7 +14,7 @@ from combdiff.native.instructions import (
     linear,
     linear_parts,
 )
-from combdiff.native.nests import TOTALS, Nest, RunningTotal, Statement
+from combdiff.native.nests import TOTALS, Nest, Reduction, Statement
 from combdiff.native.ordering import OrderedNest, offset_in
 
 
@@ -152,7 +152,7 @@ class _NestWriter:
             after = self._combined(statement.total, before, self._masked(statement))
         write.store(after, variable)
 
-    def _combined(self, total: RunningTotal | None, before: Register, term: Register) -> Register:
+    def _combined(self, total: Reduction | None, before: Register, term: Register) -> Register:
         if total is None:
             return term
         with self.values.scope():
@@ -162,10 +162,12 @@ class _NestWriter:
 
     def _store(self, results: Sequence[tuple[Statement, Register]]) -> None:
         values, write = self.values, self.write
-        rows: dict[tuple[Buffer, Instruction, int], dict[int, tuple[Statement, Register]]] = defaultdict(dict)
+        rows: dict[tuple[Storage, Instruction, int], dict[int, tuple[Statement, Register]]] = defaultdict(
+            dict
+        )
         scattered = []
         for statement, value in results:
-            value = write.converted(value, statement.buffer.kind)
+            value = write.converted(value, statement.storage.kind)
             offset = self._offset(statement)
             if values.step(offset) == 0:
                 while value.lanes > 1:
@@ -177,8 +179,8 @@ class _NestWriter:
                 self._update(statement, values.value(offset), value)
             elif values.step(offset) == 1:
                 self._update(statement, values.first_offset(offset), value, values.active)
-            elif (row := values.interleaving(statement.buffer, statement.subscripts)) is not None:
-                rows[statement.buffer, row[0], row[1]][row[2]] = statement, value
+            elif (row := values.interleaving(statement.storage, statement.subscripts)) is not None:
+                rows[statement.storage, row[0], row[1]][row[2]] = statement, value
             else:
                 scattered.append((statement, value))
         for (_, start, length), places in rows.items():
@@ -192,9 +194,9 @@ class _NestWriter:
 
     def _offset(self, statement: Statement) -> Instruction:
         safe = [
-            clamped(x, size) for x, size in zip(statement.subscripts, statement.buffer.shape, strict=True)
+            clamped(x, size) for x, size in zip(statement.subscripts, statement.storage.shape, strict=True)
         ]
-        return offset_in(self.values.placements[statement.buffer].held, safe)
+        return offset_in(self.values.placements[statement.storage].held, safe)
 
     def _interleaved(self, parts: list[Register]) -> Register:
         width, length = parts[0].lanes, len(parts)
@@ -217,13 +219,13 @@ class _NestWriter:
         with write.loop(literal(0), self.active_count) as lane:
             starts = {start: write.lane_of(variable, "i64", lane) for start, variable in spilled.items()}
             for statement, start, shift, variable in plan:
-                value = write.lane_of(variable, statement.buffer.kind, lane)
+                value = write.lane_of(variable, statement.storage.kind, lane)
                 self._update(statement, write.binary("add", starts[start], shift), value)
 
     def _update(
         self, statement: Statement, offset: Register, value: Register, mask: Register | None = None
     ) -> None:
-        address = self.write.address(self.values.placements[statement.buffer].address, value.kind, offset)
+        address = self.write.address(self.values.placements[statement.storage].address, value.kind, offset)
         if statement.total is not None:
             value = self._combined(
                 statement.total, self.write.load(address, value.kind, value.lanes, mask), value

@@ -12,7 +12,7 @@ from math import inf, prod
 from combdiff.native import elementary
 from combdiff.native.instructions import (
     TRUE,
-    Buffer,
+    Storage,
     Instruction,
     Kind,
     counter,
@@ -28,7 +28,7 @@ LONG_AXIS = 32
 
 
 @dataclass(frozen=True)
-class RunningTotal:
+class Reduction:
     """An associative operation, whose operands may be taken in any order."""
 
     combine: Callable[[Instruction, Instruction], Instruction]
@@ -37,10 +37,10 @@ class RunningTotal:
 
 # By the name of the NumPy function that takes one step.
 TOTALS = {
-    "add": RunningTotal(operator.add, 0),
-    "multiply": RunningTotal(operator.mul, 1),
-    "maximum": RunningTotal(elementary.maximum, -inf),
-    "minimum": RunningTotal(elementary.minimum, inf),
+    "add": Reduction(operator.add, 0),
+    "multiply": Reduction(operator.mul, 1),
+    "maximum": Reduction(elementary.maximum, -inf),
+    "minimum": Reduction(elementary.minimum, inf),
 }
 
 
@@ -48,10 +48,10 @@ TOTALS = {
 class Statement:
     """Sets an element to `value`, or with a `total` takes `value` into it wherever `guard` holds."""
 
-    buffer: Buffer
+    storage: Storage
     subscripts: tuple[Instruction, ...]
     value: Instruction
-    total: RunningTotal | None = None
+    total: Reduction | None = None
     guard: Instruction = TRUE
 
 
@@ -75,14 +75,14 @@ class Nest:
         return [node for node in self.instructions if node.op == "load"]
 
     @cached_property
-    def written(self) -> dict[Buffer, RunningTotal | None]:
-        return {statement.buffer: statement.total for statement in self.statements}
+    def written(self) -> dict[Storage, Reduction | None]:
+        return {statement.storage: statement.total for statement in self.statements}
 
     @cached_property
-    def accesses(self) -> list[tuple[Buffer, tuple[Instruction, ...]]]:
-        """The buffer and the subscripts of every load and statement."""
+    def accesses(self) -> list[tuple[Storage, tuple[Instruction, ...]]]:
+        """The storage and the subscripts of every load and statement."""
         reads = [(node.detail, node.args[1:]) for node in self.loads]
-        return reads + [(statement.buffer, statement.subscripts) for statement in self.statements]
+        return reads + [(statement.storage, statement.subscripts) for statement in self.statements]
 
     @property
     def iterations(self) -> int:
@@ -118,33 +118,33 @@ def cost_of(node: Instruction) -> float:
     return 0 if node.op == "linear" else _COSTS.get(node.op, 1)
 
 
-def row_major(shape: Sequence[int], kind: Kind) -> Buffer:
-    return Buffer(tuple(shape), kind, tuple(range(len(shape))))
+def row_major(shape: Sequence[int], kind: Kind) -> Storage:
+    return Storage(tuple(shape), kind, tuple(range(len(shape))))
 
 
-def with_fastest(axis: int, shape: Sequence[int], kind: Kind) -> Buffer:
-    return Buffer(tuple(shape), kind, (*[n for n in range(len(shape)) if n != axis], axis))
+def with_fastest(axis: int, shape: Sequence[int], kind: Kind) -> Storage:
+    return Storage(tuple(shape), kind, (*[n for n in range(len(shape)) if n != axis], axis))
 
 
-def temporary(shape: Sequence[int], kind: Kind) -> Buffer:
-    """A buffer that nobody outside sees, and so can have a long axis as its fastest."""
+def temporary(shape: Sequence[int], kind: Kind) -> Storage:
+    """A storage that nobody outside sees, and so can have a long axis as its fastest."""
     if not shape:
         return row_major(shape, kind)
     return with_fastest(max(range(len(shape)), key=lambda n: (min(shape[n], LONG_AXIS), n)), shape, kind)
 
 
 def over_elements(
-    buffer: Buffer,
+    storage: Storage,
     statement: Callable[[tuple[Instruction, ...]], Statement],
     given: Mapping[int, Instruction],
 ) -> Nest:
-    """A statement for each element of a buffer. `given` holds the subscripts that some axes must have."""
+    """A statement for each element of a storage. `given` holds the subscripts that some axes must have."""
     choices: list[list[Instruction]] = []
-    for axis, size in enumerate(buffer.shape):
+    for axis, size in enumerate(storage.shape):
         is_written_out = size <= SHORT_AXIS and prod(map(len, choices)) * size <= SHORT_AXIS**2
         if axis in given or not is_written_out:
             choices.append([given.get(axis, counter(("axis", axis), size))])
         else:
             choices.append([integer(n) for n in range(size)])
-    counters = [choices[axis][0] for axis in buffer.order if choices[axis][0].op == "counter"]
+    counters = [choices[axis][0] for axis in storage.order if choices[axis][0].op == "counter"]
     return Nest(tuple(counters), tuple(map(statement, product(*choices))))

@@ -12,7 +12,7 @@ from combdiff.native.instructions import (
     FALSE,
     ITEM_BYTES,
     TRUE,
-    Buffer,
+    Storage,
     Instruction,
     conjuncts,
     in_range,
@@ -48,8 +48,8 @@ class OrderedNest:
     bounds: Mapping[Instruction, Sequence[Instruction]]
 
 
-def offset_in(buffer: Buffer, subscripts: Sequence[Instruction]) -> Instruction:
-    return linear((subscript, buffer.stride(axis)) for axis, subscript in enumerate(subscripts))
+def offset_in(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction:
+    return linear((subscript, storage.stride(axis)) for axis, subscript in enumerate(subscripts))
 
 
 def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
@@ -114,7 +114,7 @@ def _merged(statements: Sequence[Statement]) -> tuple[Statement, ...]:
     """One statement for each element that is written, with its guard applied."""
     merged: dict[tuple[object, ...], Statement] = {}
     for statement in statements:
-        key, value = (statement.buffer, *map(id, statement.subscripts)), statement.value
+        key, value = (statement.storage, *map(id, statement.subscripts)), statement.value
         if statement.total is not None:
             if statement.guard is FALSE:
                 continue
@@ -147,11 +147,11 @@ def _straightened(vector: Instruction, node: Instruction) -> Instruction:
 
 
 def axis_to_pack(node: Instruction, vector: Instruction) -> int | None:
-    """The axis that a copy of a load's buffer should have as its fastest, if it would be read in whole vectors."""
-    buffer, subscripts = node.detail, node.args[1:]
+    """The axis that a copy of a load's storage should have as its fastest, if it would be read in whole vectors."""
+    storage, subscripts = node.detail, node.args[1:]
     axes = [axis for axis, subscript in enumerate(subscripts) if vector in subscript.counters]
     is_strided = (
-        len(axes) == 1 and step_along(subscripts[axes[0]], vector) == 1 and buffer.stride(axes[0]) > 1
+        len(axes) == 1 and step_along(subscripts[axes[0]], vector) == 1 and storage.stride(axes[0]) > 1
     )
     return axes[0] if is_strided else None
 
@@ -171,7 +171,7 @@ class _Estimate:
         for node in nest.instructions:
             self.arithmetic[node.counters] += cost_of(node)
         self.loads = [(node, offset_in(node.detail, node.args[1:])) for node in nest.loads]
-        self.stores = [(s, offset_in(s.buffer, s.subscripts)) for s in nest.statements]
+        self.stores = [(s, offset_in(s.storage, s.subscripts)) for s in nest.statements]
 
     def of(self, order: Sequence[Instruction]) -> float:
         runs, count = {}, 1.0
@@ -197,7 +197,7 @@ class _Estimate:
             total += cost
         for statement, offset in self.stores:
             last = innermost(offset.counters)
-            cost = 2 + self._access(statement.buffer, offset, last, _SCATTER)
+            cost = 2 + self._access(statement.storage, offset, last, _SCATTER)
             if statement.total is not None and len(offset.counters) < len(order):
                 # A total that is read again and again is kept in whichever order suits.
                 is_plain = any(subscript is self.vector for subscript in statement.subscripts)
@@ -206,12 +206,12 @@ class _Estimate:
         return total
 
     def _access(
-        self, buffer: Buffer, offset: Instruction, last: Instruction | None, per_lane: float
+        self, storage: Storage, offset: Instruction, last: Instruction | None, per_lane: float
     ) -> float:
         step = step_along(offset, self.vector)
         if step is None or not 0 <= step <= MOST_INTERLEAVED:
             return per_lane * self.lanes
         # A loop that jumps through a large array defeats the prefetcher.
         jump = 0 if last is None else step_along(offset, last)
-        is_far = buffer.nbytes > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
+        is_far = storage.nbytes > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
         return max(step - 1, 0) + 6 * is_far

@@ -12,7 +12,7 @@ from functools import reduce
 from math import prod
 
 from combdiff.native.instructions import (
-    Buffer,
+    Storage,
     Instruction,
     constant,
     converted,
@@ -25,7 +25,7 @@ from combdiff.native.nests import (
     LONG_AXIS,
     SHORT_AXIS,
     Nest,
-    RunningTotal,
+    Reduction,
     Statement,
     over_elements,
     row_major,
@@ -55,38 +55,40 @@ class TiledStage:
     opening: list[OrderedNest] = field(default_factory=list)
     body: list[OrderedNest] = field(default_factory=list)
     # The buffers of which a thread holds one tile only, with the axis that the tile lies along.
-    windows: dict[Buffer, int] = field(default_factory=dict)
+    windows: dict[Storage, int] = field(default_factory=dict)
 
     @property
-    def buffers(self) -> list[Buffer]:
+    def storages(self) -> list[Storage]:
         accesses = [access for loops in self.opening + self.body for access in loops.nest.accesses]
-        return list(dict.fromkeys(buffer for buffer, _ in accesses))
+        return list(dict.fromkeys(storage for storage, _ in accesses))
 
-    def held(self, buffer: Buffer) -> Buffer:
-        """What there is of a buffer in memory."""
-        axis = self.windows.get(buffer)
-        return replace(buffer, shape=tuple(self.tile if n == axis else x for n, x in enumerate(buffer.shape)))
+    def held(self, storage: Storage) -> Storage:
+        """What there is of a storage in memory."""
+        axis = self.windows.get(storage)
+        return replace(
+            storage, shape=tuple(self.tile if n == axis else x for n, x in enumerate(storage.shape))
+        )
 
 
-def staged(nests: Sequence[Nest], results: Collection[Buffer]) -> list[TiledStage]:
+def staged(nests: Sequence[Nest], results: Collection[Storage]) -> list[TiledStage]:
     """Stages that carry out the nests, which must come after those whose buffers they read."""
     stages, waiting = [], list(nests)
-    readers: dict[Buffer, set[Nest]] = defaultdict(set)
+    readers: dict[Storage, set[Nest]] = defaultdict(set)
     for nest in nests:
         for node in nest.loads:
             readers[node.detail].add(nest)
     while waiting:
         tiling = _best_tiling(waiting[:_LOOKAHEAD])
         waiting = [nest for nest in waiting if nest not in tiling]
-        written = [buffer for nest in tiling for buffer in nest.written if buffer not in results]
+        written = [storage for nest in tiling for storage in nest.written if storage not in results]
         stages += _StageBuilder(tiling).stages({b for b in written if readers[b] <= tiling.keys()})
     return stages
 
 
-def _axis_along(nest: Nest, buffer: Buffer, index: Instruction | None) -> int | None:
-    """The axis on which every access of the nest to the buffer has this counter for its subscript."""
-    each = [subscripts for other, subscripts in nest.accesses if other is buffer]
-    return next((n for n in range(len(buffer.shape)) if all(s[n] is index for s in each)), None)
+def _axis_along(nest: Nest, storage: Storage, index: Instruction | None) -> int | None:
+    """The axis on which every access of the nest to the storage has this counter for its subscript."""
+    each = [subscripts for other, subscripts in nest.accesses if other is storage]
+    return next((n for n in range(len(storage.shape)) if all(s[n] is index for s in each)), None)
 
 
 def _best_tiling(nests: Sequence[Nest]) -> Tiling:
@@ -94,9 +96,9 @@ def _best_tiling(nests: Sequence[Nest]) -> Tiling:
         read = {node.detail for nest in tiling for node in nest.loads}
         merit = 0.0
         for nest, index in tiling.items():
-            for buffer in nest.written:
-                is_owned = _axis_along(nest, buffer, index) is not None
-                merit += buffer.nbytes * ((buffer in read) if is_owned else -2)
+            for storage in nest.written:
+                is_owned = _axis_along(nest, storage, index) is not None
+                merit += storage.nbytes * ((storage in read) if is_owned else -2)
         first, index = next(iter(tiling.items()))
         assert index is not None
         # Tiles along a later axis cut the rows that lie together in memory.
@@ -111,8 +113,8 @@ def _best_tiling(nests: Sequence[Nest]) -> Tiling:
 def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
     """The first nest tiled along one counter, and all the others that need only the same tile of its results."""
     tiling: Tiling = {}
-    # For each buffer that is written so far, the axis along which a tile of it is complete, if there is one.
-    complete: dict[Buffer, int | None] = {}
+    # For each storage that is written so far, the axis along which a tile of it is complete, if there is one.
+    complete: dict[Storage, int | None] = {}
     for nest in nests:
         needed = {node.detail for node in nest.loads if node.detail in complete}
         fitting = [
@@ -127,8 +129,8 @@ def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
             tiling[nest] = fitting[0] if tiling else first
         elif _prepares(nest, nests, first) and not needed:
             tiling[nest] = fitting[0]
-        for buffer in nest.written:
-            complete[buffer] = _axis_along(nest, buffer, tiling[nest]) if nest in tiling else None
+        for storage in nest.written:
+            complete[storage] = _axis_along(nest, storage, tiling[nest]) if nest in tiling else None
     return tiling
 
 
@@ -149,44 +151,44 @@ class _StageBuilder:
         self.stage = TiledStage(extent, tile, counter("chunk", min(chunks, -(-extent // tile))))
         self.before: list[TiledStage] = []
         self.after: list[TiledStage] = []
-        self._packed: dict[tuple[Buffer, int, int | None], Buffer] = {}
+        self._packed: dict[tuple[Storage, int, int | None], Storage] = {}
 
-    def stages(self, unseen: Collection[Buffer] = ()) -> list[TiledStage]:
+    def stages(self, unseen: Collection[Storage] = ()) -> list[TiledStage]:
         """The stage, with those that it needs before and after it. No other stage reads the `unseen` buffers."""
         for nest, tiled in self.tiling.items():
             loops = self._with_packed_loads(ordered(nest, tiled, self.stage.tile))
             copies = {}
-            for buffer, total in nest.written.items():
-                axis = _axis_along(nest, buffer, tiled)
-                if axis is not None and buffer in unseen:
-                    self.stage.windows[buffer] = axis
+            for storage, total in nest.written.items():
+                axis = _axis_along(nest, storage, tiled)
+                if axis is not None and storage in unseen:
+                    self.stage.windows[storage] = axis
                 if total is not None and axis is not None and tiled is not None:
-                    fill = _filled(buffer, total, {axis: tiled})
+                    fill = _filled(storage, total, {axis: tiled})
                     self.stage.body.append(ordered(fill, tiled, self.stage.tile))
                 elif total is not None:
-                    copies[buffer] = self._copy_for_each_chunk(buffer, total, loops)
+                    copies[storage] = self._copy_for_each_chunk(storage, total, loops)
             statements = [
-                replace(s, buffer=copies[s.buffer], subscripts=(self.stage.chunk, *s.subscripts))
-                if s.buffer in copies
+                replace(s, storage=copies[s.storage], subscripts=(self.stage.chunk, *s.subscripts))
+                if s.storage in copies
                 else s
                 for s in loops.nest.statements
             ]
             self.stage.body.append(replace(loops, nest=replace(loops.nest, statements=tuple(statements))))
         return [*self.before, self.stage, *self.after]
 
-    def _copy_for_each_chunk(self, buffer: Buffer, total: RunningTotal, loops: OrderedNest) -> Buffer:
+    def _copy_for_each_chunk(self, storage: Storage, total: Reduction, loops: OrderedNest) -> Storage:
         """The copies are in double precision, so that the error of a long sum does not grow with its length."""
         chunk = self.stage.chunk
-        shape, axis = (chunk.extent, *buffer.shape), _axis_along(loops.nest, buffer, loops.vector)
+        shape, axis = (chunk.extent, *storage.shape), _axis_along(loops.nest, storage, loops.vector)
         copies = row_major(shape, "double") if axis is None else with_fastest(axis + 1, shape, "double")
         fill = _filled(copies, total, {0: chunk})
         self.stage.opening.append(ordered(replace(fill, counters=fill.counters[1:]), None, 0))
 
         def gathered(place: tuple[Instruction, ...]) -> Statement:
             parts = [load(copies, (integer(n), *place)) for n in range(chunk.extent)]
-            return Statement(buffer, place, converted(reduce(total.combine, parts), buffer.kind))
+            return Statement(storage, place, converted(reduce(total.combine, parts), storage.kind))
 
-        self.after += _StageBuilder(_best_tiling([over_elements(buffer, gathered, {})])).plainly()
+        self.after += _StageBuilder(_best_tiling([over_elements(storage, gathered, {})])).plainly()
         return copies
 
     def plainly(self) -> list[TiledStage]:
@@ -202,36 +204,38 @@ class _StageBuilder:
         def packed(node: Instruction) -> Instruction:
             if node.op != "load" or vector is None or (axis := axis_to_pack(node, vector)) is None:
                 return node
-            buffer, (mask, *subscripts) = node.detail, node.args
+            storage, (mask, *subscripts) = node.detail, node.args
             along = next((n for n, subscript in enumerate(subscripts) if subscript is loops.tiled), None)
             depth = max(n for n, index in enumerate(order) if index in node.counters)
             repeats = prod(extents[index] for index in order[:depth] if index not in node.counters)
             repeats *= 1 if along is not None else self.stage.extent // self.stage.tile
-            is_whole = 4 * prod(index.extent for index in node.counters) * SHORT_AXIS**2 >= buffer.size
-            is_ready = along is not None or not any(buffer in nest.written for nest in self.tiling)
+            is_whole = 4 * prod(index.extent for index in node.counters) * SHORT_AXIS**2 >= storage.size
+            is_ready = along is not None or not any(storage in nest.written for nest in self.tiling)
             is_reused = repeats >= 3 and (along is not None or loops.tiled not in node.counters)
-            if (buffer, axis, along) not in self._packed and not (is_reused and is_whole and is_ready):
+            if (storage, axis, along) not in self._packed and not (is_reused and is_whole and is_ready):
                 return node
-            return masked_load(self._transposed(buffer, axis, along, loops.tiled), subscripts, mask)
+            return masked_load(self._transposed(storage, axis, along, loops.tiled), subscripts, mask)
 
         return replace(loops, nest=loops.nest.rewritten({}, packed))
 
-    def _transposed(self, buffer: Buffer, axis: int, along: int | None, tiled: Instruction | None) -> Buffer:
-        if (buffer, axis, along) not in self._packed:
-            copy = self._packed[buffer, axis, along] = with_fastest(axis, buffer.shape, buffer.kind)
+    def _transposed(
+        self, storage: Storage, axis: int, along: int | None, tiled: Instruction | None
+    ) -> Storage:
+        if (storage, axis, along) not in self._packed:
+            copy = self._packed[storage, axis, along] = with_fastest(axis, storage.shape, storage.kind)
             given = {} if along is None or tiled is None else {along: tiled}
-            nest = over_elements(copy, lambda place: Statement(copy, place, load(buffer, place)), given)
+            nest = over_elements(copy, lambda place: Statement(copy, place, load(storage, place)), given)
             if along is None:
                 self.before += _StageBuilder(_best_tiling([nest])).plainly()
             else:
                 self.stage.windows[copy] = along
                 self.stage.body.append(ordered(nest, tiled, self.stage.tile))
-        return self._packed[buffer, axis, along]
+        return self._packed[storage, axis, along]
 
 
-def _filled(buffer: Buffer, total: RunningTotal, given: dict[int, Instruction]) -> Nest:
-    neutral = constant(total.neutral, buffer.kind)
-    return over_elements(buffer, lambda place: Statement(buffer, place, neutral), given)
+def _filled(storage: Storage, total: Reduction, given: dict[int, Instruction]) -> Nest:
+    neutral = constant(total.neutral, storage.kind)
+    return over_elements(storage, lambda place: Statement(storage, place, neutral), given)
 
 
 def _chunk_count(cost: float, shared: int, extent: int) -> int:
@@ -253,7 +257,7 @@ def _chunk_count(cost: float, shared: int, extent: int) -> int:
 
 def _tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
     along = {b for nest, i in tiling.items() for b, _ in nest.accesses if _axis_along(nest, b, i) is not None}
-    row_bytes = max(sum(buffer.nbytes for buffer in along) // extent, 1)
+    row_bytes = max(sum(storage.nbytes for storage in along) // extent, 1)
     tiles = -(-extent * row_bytes // _TILE_BYTES)
     # Every chunk gets the same number of tiles.
     tile = -(-extent // (-(-tiles // chunks) * chunks))

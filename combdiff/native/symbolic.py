@@ -69,6 +69,11 @@ class Symbolic(NDArrayOperatorsMixin):
         return reduce(operator.or_, [part.compared("une", 0) for part in self.parts[: 1 + self.is_complex]])
 
     @property
+    def index(self) -> Instruction:
+        assert self._real is not None and self._real.kind == "i64"
+        return self._real
+
+    @property
     def real(self) -> Symbolic:
         return Symbolic(self.kind, self.parts[0])
 

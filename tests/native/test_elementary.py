@@ -30,9 +30,9 @@ def natively(function, *arrays):
         return [(i, integer(0)), (i, integer(1))] if array.is_complex else [(i,)]
 
     arguments = [array(np.iscomplexobj(x)) for x in arrays]
-    value = function(*[Symbolic(kind, *[load(x.buffer, place) for place in places(x)]) for x in arguments])
+    value = function(*[Symbolic(kind, *[load(x.storage, place) for place in places(x)]) for x in arguments])
     result = array(value.is_complex)
-    statements = tuple(Statement(result.buffer, *pair) for pair in zip(places(result), value.parts))
+    statements = tuple(Statement(result.storage, *pair) for pair in zip(places(result), value.parts))
     return NativeKernel([Nest((i,), statements)], arguments, [result])(*arrays)[0]
 
 

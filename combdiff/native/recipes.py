@@ -1,0 +1,332 @@
+"""What the steps of a plan compute, as instructions for one element. Other buffers appear as loads."""
+
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cache, partial, reduce
+from importlib import import_module
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from combdiff.blaserize import steps as s
+from combdiff.blaserize.arrays import Axis, Buffer, Dtype, Number, Value
+from combdiff.blaserize.steps import Arithmetic
+from combdiff.blaserize.target import Target
+from combdiff.ir.indices import Condition, Extent, IndexExpr, Wrapped
+from combdiff.ir.operation import Kernels
+from combdiff.native import instructions as i
+from combdiff.native import nests
+from combdiff.native.instructions import FALSE, TRUE, Instruction, Kind, Storage
+from combdiff.native.nests import TOTALS, Reduction
+from combdiff.native.symbolic import Symbolic, raised, where
+
+Place = tuple[Instruction, ...]
+Point = Mapping[Axis, Instruction]
+
+# The most copies of a step's instructions that writing out its short axes may make.
+_MOST_WRITTEN_OUT = 81
+
+_ARITHMETIC: dict[Arithmetic, Callable[..., Any]] = {
+    Arithmetic.ADD: operator.add,
+    Arithmetic.SUBTRACT: operator.sub,
+    Arithmetic.MULTIPLY: operator.mul,
+    Arithmetic.DIVIDE: operator.truediv,
+    Arithmetic.NEGATIVE: operator.neg,
+    Arithmetic.SQUARE: np.square,
+    Arithmetic.SQRT: np.sqrt,
+    Arithmetic.CONJUGATE: np.conj,
+    Arithmetic.REAL_PART: np.real,
+    Arithmetic.CAST: operator.pos,
+    Arithmetic.SELECT: lambda value, test: np.where(test, value, 0),
+    Arithmetic.AND: np.logical_and,
+    Arithmetic.OR: np.logical_or,
+}
+
+
+class Contribution(NamedTuple):
+    """For each point of a box, `at` gives an element of a buffer and the term that goes into it."""
+
+    extents: tuple[int, ...]
+    at: Callable[[Place], tuple[Place, Symbolic]]
+
+
+class Recipe(NamedTuple):
+    """How a buffer is made: each element by itself, or else as the total of some contributions."""
+
+    steps: Sequence[s.Step]
+    element: Callable[[Place], Symbolic] | None = None
+    total: Reduction | None = None
+    contributions: Sequence[Contribution] = ()
+
+
+def long_extents(extents: Iterable[int]) -> list[int]:
+    return [extent for extent in extents if extent > nests.SHORT_AXIS]
+
+
+def places(extents: Sequence[int], counters: Iterable[Instruction]) -> list[Place]:
+    """Every point of a box, with its long axes run over by the counters and its short ones written out."""
+    remaining = iter(counters)
+    return list(
+        product(*[[next(remaining)] if long_extents([n]) else map(i.integer, range(n)) for n in extents])
+    )
+
+
+def axes_of(step: s.Step) -> list[Axis]:
+    """All the axes that a step runs over, in the order of its largest operand."""
+    if isinstance(step, s.Fold | s.Contraction):
+        largest_first = sorted(step.reads, key=lambda value: -value.size)
+        axes = [axis for value in largest_first for axis in value.axes]
+        is_widening = prod(axis.size for axis in step.axes) > largest_first[0].size
+        return list(dict.fromkeys([*step.axes, *axes] if is_widening else [*axes, *step.axes]))
+    return list(step.axes)
+
+
+@cache
+def _row_function(kernels: Kernels, arity: int, kind: Kind) -> Callable[..., Any]:
+    """The NumPy kernel of a row of the table of operations, to be run on symbolic numbers."""
+    names = [f"x{n}" for n in range(arity)]
+    code = compile(f"lambda {', '.join(names)}: {kernels.numpy.format(*names)}", "<kernel>", "eval")
+    real = np.dtype(np.float64 if kind == "double" else np.float32)
+    scope: dict[str, Any] = {helper.__name__: helper for helper in kernels.helpers}
+    scope |= {"np": np, "real": real, "complex_": np.result_type(real, 1j)}
+    scope["cast"] = lambda value, dtype: Symbolic.of(value, kind).astype(dtype)
+    if any("special" in getattr(constant, "co_names", ()) for constant in code.co_consts):
+        scope["special"] = import_module("scipy.special")
+    function: Callable[..., Any] = eval(code, scope)
+    return function
+
+
+class RecipeBook:
+    """The recipes of the buffers that loops can make, and the storage that stands for each buffer."""
+
+    def __init__(self, steps: Sequence[s.Step], target: Target) -> None:
+        self.target = target
+        self.kind: Kind = "double" if target.real_bytes == 8 else "float"
+        self.recipes: dict[Buffer, Recipe] = {}
+        self.buffers: dict[Storage, Buffer] = {}
+        self._storage: dict[Buffer, Storage] = {}
+        self._elements: dict[tuple[Buffer, Place], Symbolic] = {}
+        # Steps that only compute with indices. They are cheap and exact, and so are written out wherever read.
+        self._index_steps: dict[Buffer, s.Step] = {}
+        writers: dict[Buffer, list[s.Step]] = defaultdict(list)
+        for step in steps:
+            if len(step.results) == 1:
+                writers[step.result].append(step)
+        for buffer, own in writers.items():
+            if not all(map(_fits_loops, own)):
+                continue
+            if self._is_on_indices(own[0]):
+                self._index_steps[buffer] = own[0]
+            elif buffer.dtype is not Dtype.INTEGER:
+                self._enter(buffer, own)
+
+    def _is_on_indices(self, step: s.Step) -> bool:
+        if isinstance(step, s.Map) and step.operation is Arithmetic.AND:
+            return all(buffer in self._index_steps for buffer in step.inputs)
+        is_lookup = isinstance(step, s.Gather) and step.result.dtype is Dtype.INTEGER
+        return is_lookup or isinstance(step, s.Count | s.Positions | s.Mask)
+
+    def _enter(self, buffer: Buffer, steps: Sequence[s.Step]) -> None:
+        step = steps[0]
+        if isinstance(step, s.Allocate):
+            self._enter_scatters(step, [other for other in steps if isinstance(other, s.Scatter)])
+        elif isinstance(step, s.Fold | s.Contraction):
+            self._enter_total(step)
+        elif isinstance(step, s.Gather) or (isinstance(step, s.Map) and self._has_instructions(step)):
+            self.recipes[buffer] = Recipe(steps, partial(self._element, step))
+
+    def _has_instructions(self, step: s.Map) -> bool:
+        try:
+            self._element(step, tuple(i.counter(n, axis.size) for n, axis in enumerate(step.axes)))
+        except (TypeError, AttributeError, NameError):
+            return False
+        return True
+
+    def _enter_total(self, step: s.Fold | s.Contraction) -> None:
+        operation = step.operation if isinstance(step, s.Fold) else Arithmetic.ADD
+        name = {Arithmetic.ADD: "add", Arithmetic.OR: "maximum"}.get(operation) or operation.folds_with
+        if name not in TOTALS or (name != "add" and step.result.dtype is Dtype.COMPLEX):
+            return
+        axes = axes_of(step)
+        summed = [axis for axis in axes if axis not in step.axes]
+
+        def term(point: Point) -> Symbolic:
+            return reduce(operator.mul, [self.read(x, point) for x in step.reads]).astype(self._numbers(step))
+
+        def element(place: Place) -> Symbolic:
+            rests = places([axis.size for axis in summed], ())
+            terms = [term(dict(zip([*step.axes, *summed], place + rest))) for rest in rests]
+            total: Symbolic = reduce(getattr(np, name), terms)
+            return total
+
+        def at(place: Place) -> tuple[Place, Symbolic]:
+            point = dict(zip(axes, place))
+            return tuple(point[axis] for axis in step.axes), term(point)
+
+        if long_extents(axis.size for axis in summed):
+            box = Contribution(tuple(axis.size for axis in axes), at)
+            self.recipes[step.result] = Recipe([step], None, TOTALS[name], [box])
+        else:
+            self.recipes[step.result] = Recipe([step], element)
+
+    @staticmethod
+    def _numbers(step: s.Step) -> type:
+        return complex if step.result.dtype is Dtype.COMPLEX else float
+
+    def _enter_scatters(self, allocation: s.Allocate, scatters: Sequence[s.Scatter]) -> None:
+        """What is added to a slice is fetched by each element, and only the rest is scattered."""
+        buffer, steps = allocation.result, [allocation, *scatters]
+        slices = [x for x in scatters if not x.positions and all(stride.step == 1 for stride in x.into.view)]
+        spans = [prod(long_extents(axis.size for axis in step.axes)) for step in (allocation, *slices)]
+        if (len(slices) - 8) * spans[0] > 4 * sum(spans[1:]):
+            return
+        boxes: dict[tuple[int, ...], list[s.Scatter]] = defaultdict(list)
+        for step in (step for step in scatters if step not in slices):
+            boxes[tuple(sorted(long_extents(axis.size for axis in step.axes)))].append(step)
+        is_one_total = len(boxes) == 1 and not slices and allocation.start is None
+        parts = [buffer if is_one_total else self.target.buffer(allocation.axes, buffer.dtype) for _ in boxes]
+        for part, own in zip(parts, boxes.values()):
+            part.varies = buffer.varies
+            each = [Contribution(tuple(a.size for a in x.axes), partial(self._scattered, x)) for x in own]
+            self.recipes[part] = Recipe(steps, None, TOTALS["add"], each)
+
+        def element(place: Place) -> Symbolic:
+            terms = [self.read(start, dict(zip(allocation.axes, place))) for start in allocation.reads]
+            terms += [term for step in slices if (term := self._fetched(step, place)) is not None]
+            terms += [self.loaded(part, place) for part in parts]
+            return reduce(operator.add, terms) if terms else Symbolic.of(0, self.kind)
+
+        if not is_one_total:
+            self.recipes[buffer] = Recipe(steps, element)
+
+    def _scattered(self, step: s.Scatter, place: Place) -> tuple[Place, Symbolic]:
+        point = dict(zip(step.axes, place))
+        point |= {axis: self.read(value, point).index for axis, value in step.positions.items()}
+        return self._subscripts(step.into, point), self.read(step.operand, point).astype(self._numbers(step))
+
+    def _fetched(self, step: s.Scatter, place: Place) -> Symbolic | None:
+        point: dict[Axis, Instruction] = {}
+        inside = TRUE
+        for position, (number, start, _) in zip(place, step.into.view):
+            offset = i.shifted(position, -self.target.number(start))
+            if number is None:
+                inside &= i.vanishes(offset)
+            else:
+                axis = step.into.axes[number]
+                same = i.linear([(point.setdefault(axis, offset), 1), (offset, -1)])
+                inside &= i.in_range(offset, axis.size) & i.vanishes(same)
+        if inside is FALSE:
+            return None
+        return where(inside, self.read(step.operand, point), Symbolic.of(0, self.kind))
+
+    def _element(self, step: s.Step, place: Place) -> Symbolic:
+        point, kind = dict(zip(step.axes, place)), self.kind
+        match step:
+            case s.Count():
+                return Symbolic(kind, i.shifted(place[0], self.target.number(step.axes[0].first)))
+            case s.Positions():
+                value = self._integer(step.expression, step.atoms, point)
+                return Symbolic(
+                    kind, i.clipped(value, self.target.number(step.limit)) if step.limit else value
+                )
+            case s.Mask():
+                return Symbolic(kind, self._test(step.condition, step.atoms, point))
+            case s.Gather():
+                point |= {axis: self.read(value, point).index for axis, value in step.positions.items()}
+                return self.read(step.operand, point)
+        assert isinstance(step, s.Map)
+        operands = [self.read(operand, point) for operand in step.operands]
+        if step.operation is Arithmetic.POWER:
+            exponent = step.operands[1].source
+            assert isinstance(exponent, Number) and isinstance(exponent.value, Fraction)
+            return raised(operands[0], exponent.value)
+        function = _ARITHMETIC.get(step.operation) or _row_function(
+            step.operation.kernels, len(operands), kind
+        )
+        result = Symbolic.of(function(*operands), kind)
+        return result.astype(bool if step.result.dtype is Dtype.BOOLEAN else self._numbers(step))
+
+    def _integer(self, value: IndexExpr, atoms: Mapping[IndexExpr, Value], point: Point) -> Instruction:
+        def atom(own: IndexExpr) -> Instruction:
+            if isinstance(own, Extent):
+                return i.integer(self.target.number(own))
+            if isinstance(own, Wrapped):
+                return i.wrapped(self._integer(own.value, atoms, point), self.target.sizes[own.domain])
+            return self.read(atoms[own], point).index
+
+        return i.linear([(atom(own), weight) for own, weight in value.terms], value.constant)
+
+    def _test(self, test: Condition, atoms: Mapping[IndexExpr, Value], point: Point) -> Instruction:
+        value = self._integer(test.value, atoms, point)
+        if test.modulus is not None:
+            value = i.wrapped(value, self.target.number(test.modulus.size))
+        if test.relation == ">=":
+            return i.nonnegative(value)
+        return i.vanishes(value) if test.relation == "==" else ~i.vanishes(value)
+
+    def _subscripts(self, value: Value, point: Point) -> Place:
+        return tuple(
+            i.linear([] if axis is None else [(point[value.axes[axis]], step)], self.target.number(start))
+            for axis, start, step in value.view
+        )
+
+    def read(self, value: Value, point: Point) -> Symbolic:
+        source = value.source
+        if isinstance(source, Number):
+            number = source.value
+            number = max(self.target.number(number), 0) if isinstance(number, IndexExpr) else number
+            result = Symbolic.of(number, self.kind)
+        elif source in self._index_steps:
+            result = self._element(self._index_steps[source], self._subscripts(value, point))
+        else:
+            result = self.loaded(source, self._subscripts(value, point))
+        if value.conj:
+            result = _ARITHMETIC[Arithmetic.CONJUGATE](result)
+        return result if value.scale == 1 else result * Symbolic.of(value.scale, self.kind)
+
+    def storage(self, buffer: Buffer) -> Storage:
+        """Truth values are stored as the numbers 0 and 1."""
+        if buffer not in self._storage:
+            parts = (len(buffer.shape),) * (buffer.dtype is Dtype.COMPLEX)
+            order = (*(buffer.layout or range(len(buffer.shape))), *parts)
+            kind = "i64" if buffer.dtype is Dtype.INTEGER else self.kind
+            own = self._storage[buffer] = Storage(buffer.shape + (2,) * len(parts), kind, order)
+            self.buffers[own] = buffer
+        return self._storage[buffer]
+
+    def part_places(self, buffer: Buffer, place: Place) -> list[Place]:
+        """Where the real part of an element is stored, and the imaginary one if it has one."""
+        return [(*place, i.integer(n)) for n in range(2)] if buffer.dtype is Dtype.COMPLEX else [place]
+
+    def loaded(self, buffer: Buffer, place: Place) -> Symbolic:
+        """A load that is yet to be replaced: by the buffer's recipe, or by a load that is sure to be in range."""
+        parts = [i.masked_load(self.storage(buffer), own, TRUE) for own in self.part_places(buffer, place)]
+        return (
+            Symbolic(self.kind, parts[0].compared("une", 0))
+            if buffer.dtype is Dtype.BOOLEAN
+            else Symbolic(self.kind, *parts)
+        )
+
+    def element(self, buffer: Buffer, place: Place) -> Symbolic:
+        if (buffer, place) not in self._elements:
+            recipe = self.recipes[buffer].element
+            assert recipe is not None
+            self._elements[buffer, place] = recipe(place)
+        return self._elements[buffer, place]
+
+    def in_place_of(self, load: Instruction) -> Instruction:
+        """What a load would give, from the recipe of its buffer."""
+        buffer = self.buffers[load.detail]
+        part = load.args[-1].low if buffer.dtype is Dtype.COMPLEX else 0
+        return self.element(buffer, load.args[1 : 1 + len(buffer.shape)]).parts[part]
+
+
+def _fits_loops(step: s.Step) -> bool:
+    extents = [axis.size for axis in axes_of(step)]
+    is_empty = 0 in extents or any(0 in buffer.shape for buffer in (*step.inputs, *step.results))
+    is_opaque = any(buffer.dtype is Dtype.OPAQUE for buffer in (*step.inputs, *step.results))
+    return not is_empty and not is_opaque and prod(extents) <= _MOST_WRITTEN_OUT * prod(long_extents(extents))

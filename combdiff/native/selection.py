@@ -1,0 +1,93 @@
+"""Chooses the buffers that loops will make. The rest are left to NumPy and BLAS."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from combdiff.blaserize import steps as s
+from combdiff.blaserize.arrays import Buffer, Value, size_of
+from combdiff.native.recipes import Recipe, RecipeBook, axes_of, long_extents
+
+# Connected steps repay compiling if they handle this many elements between them.
+LEAST_ELEMENTS = 1 << 17
+# A step on fewer elements than this share of that number takes NumPy no longer than its call.
+_STEP_SHARE = 1 / 256
+# BLAS is far from its best on a matrix this thin.
+_THIN = 16
+# An array is vast if it has this many bytes, and is several times as large as any argument or result.
+_VAST_BYTES = 1 << 25
+
+
+def vast_bytes(procedure: s.Procedure, book: RecipeBook) -> int:
+    """The size from which an intermediate is worth any amount of recomputing."""
+    made = {result for step in procedure.steps for result in step.results}
+    given = [buffer for step in procedure.steps for buffer in step.inputs if buffer not in made]
+    given += [value.source for value in procedure.returned if isinstance(value.source, Buffer)]
+    target = book.target
+    largest = max((buffer.size * target.itemsize(buffer.dtype) for buffer in given), default=0)
+    return min(max(_VAST_BYTES, 4 * largest), (target.memory_limit or 1 << 62) // 4)
+
+
+def selected(book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
+    """The recipes to be used, each after those that it reads."""
+    chosen: dict[Buffer, Recipe] = {}
+    for buffer, recipe in book.recipes.items():
+        step = recipe.steps[0]
+        is_vast = any(
+            x.size * book.target.real_bytes >= vast for own in recipe.steps for x in (buffer, *own.inputs)
+        )
+        if _elements(recipe) < LEAST_ELEMENTS * _STEP_SHARE or not (
+            buffer.varies or is_vast or not LEAST_ELEMENTS
+        ):
+            continue
+        if not isinstance(step, s.Contraction) or is_vast or _beats_blas(step, chosen):
+            chosen[buffer] = recipe
+    kept = {buffer for part in _connected(chosen) if _repays([chosen[x] for x in part]) for buffer in part}
+    return {buffer: recipe for buffer, recipe in chosen.items() if buffer in kept}
+
+
+def _elements(recipe: Recipe) -> int:
+    return max(size_of(axes_of(step)) for step in recipe.steps)
+
+
+def _beats_blas(step: s.Contraction, chosen: dict[Buffer, Recipe]) -> bool:
+    def long_size(value: Value) -> int:
+        return size_of(axis for axis in value.axes if long_extents([axis.size]))
+
+    axes = axes_of(step)
+    if not isinstance(step.method, s.MatrixProduct) or not long_extents(
+        a.size for a in axes if a not in step.axes
+    ):
+        return True
+    larger = max(step.reads, key=long_size)
+    others = size_of(axis for axis in axes if axis not in larger.axes)
+    return (larger.source in chosen and others <= _THIN) or size_of(step.method.inner) <= _THIN
+
+
+def _repays(recipes: Sequence[Recipe]) -> bool:
+    steps = [step for recipe in recipes for step in recipe.steps]
+    # NumPy is as quick at one pass of arithmetic, and BLAS at one product.
+    is_one_pass = len(steps) == 1 and (
+        isinstance(steps[0], s.Contraction | s.Allocate)
+        or isinstance(getattr(steps[0], "operation", None), s.Arithmetic)
+    )
+    return not LEAST_ELEMENTS or (sum(map(_elements, recipes)) >= LEAST_ELEMENTS and not is_one_pass)
+
+
+def _connected(recipes: dict[Buffer, Recipe]) -> list[list[Buffer]]:
+    """The buffers in sets that read one another, or the same large array."""
+    neighbours: dict[Buffer, list[Buffer]] = defaultdict(list)
+    for buffer, recipe in recipes.items():
+        for other in (x for step in recipe.steps for x in (*step.inputs, *step.results)):
+            if other in recipes or other.size >= _elements(recipe):
+                neighbours[buffer].append(other)
+                neighbours[other].append(buffer)
+    parts, seen = [], set()
+    for start in (buffer for buffer in recipes if buffer not in seen):
+        seen.add(start)
+        part = [start]
+        for buffer in part:
+            new = [other for other in dict.fromkeys(neighbours[buffer]) if other not in seen]
+            seen.update(new)
+            part += new
+        parts.append([buffer for buffer in part if buffer in recipes])
+    return parts
