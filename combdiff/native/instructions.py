@@ -9,18 +9,17 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count
 from math import frexp, prod
 from threading import RLock
 from typing import Any, Literal, TypeAlias
 from weakref import WeakValueDictionary
+from zlib import crc32
 
 # LLVM's names of the types.
 Kind: TypeAlias = Literal["double", "float", "i64", "i32", "i1"]
 ITEM_BYTES: dict[Kind, int] = {"double": 8, "float": 4, "i64": 8, "i32": 4}
 
 _FAR = 1 << 63
-_serials = count()
 _interned: WeakValueDictionary[tuple[Any, ...], Instruction] = WeakValueDictionary()
 _interning = RLock()
 
@@ -32,6 +31,7 @@ class Storage:
     shape: tuple[int, ...]
     kind: Kind
     order: tuple[int, ...]
+    number: int = 0
 
     @property
     def size(self) -> int:
@@ -48,11 +48,13 @@ class Storage:
 class Instruction:
     """`op` applied to `args`. `detail` is what else it needs: a constant's value, a load's storage, a modulus."""
 
-    __slots__ = ("__weakref__", "args", "counters", "detail", "high", "kind", "low", "op", "serial")
+    __slots__ = ("__weakref__", "args", "counters", "detail", "high", "kind", "low", "op", "digest")
 
     def __init__(self, op: str, kind: Kind, args: tuple[Instruction, ...], detail: Any) -> None:
         self.op, self.kind, self.args, self.detail = op, kind, args, detail
-        self.serial = next(_serials)
+        # It orders instructions, alike in every process.
+        label = crc32(f"{op}{detail.number if op == 'load' else detail}".encode())
+        self.digest: int = hash((label, *[arg.digest for arg in args]))
         self.counters: frozenset[Instruction] = frozenset().union(*[arg.counters for arg in args])
         self.low, self.high = -_FAR, _FAR
         if op == "counter":
@@ -161,7 +163,7 @@ def linear(terms: Iterable[tuple[Instruction, int]], offset: int = 0) -> Instruc
         offset += scale * shift
         for atom, weight in parts.items():
             weights[atom] = weights.get(atom, 0) + scale * weight
-    atoms = tuple(sorted((atom for atom in weights if weights[atom]), key=lambda atom: atom.serial))
+    atoms = tuple(sorted((atom for atom in weights if weights[atom]), key=lambda atom: atom.digest))
     if len(atoms) == 1 and weights[atoms[0]] == 1 and not offset:
         return atoms[0]
     return _unique("linear", "i64", atoms, (tuple(weights[atom] for atom in atoms), offset))
@@ -299,7 +301,7 @@ def _signed(node: Instruction, depth: int = 6) -> tuple[bool, Instruction]:
         return is_negated != is_other_negated, _unique("fmul", node.kind, _sorted((first, second)), None)
     if (is_negated != is_other_negated) == (node.op == "fsub"):
         return is_negated, first + second
-    return (is_negated, first - second) if first.serial <= second.serial else (not is_negated, second - first)
+    return (is_negated, first - second) if first.digest <= second.digest else (not is_negated, second - first)
 
 
 def _unsigned(node: Instruction) -> Instruction:
@@ -307,7 +309,7 @@ def _unsigned(node: Instruction) -> Instruction:
 
 
 def _sorted(args: Iterable[Instruction]) -> tuple[Instruction, ...]:
-    return tuple(sorted(args, key=lambda arg: arg.serial))
+    return tuple(sorted(args, key=lambda arg: arg.digest))
 
 
 def _product(left: Instruction, right: Instruction) -> Instruction | None:

@@ -111,7 +111,7 @@ def roots_of(statements: Iterable[Statement]) -> list[Instruction]:
     return [node for s in statements for node in (s.value, s.guard, *s.subscripts)]
 
 
-_COSTS = {"constant": 0, "counter": 0, "bitcast": 0, "fneg": 0.3, "fdiv": 12, "sqrt": 20, "call": 400}
+_COSTS = {"constant": 0, "counter": 0, "bitcast": 0, "fneg": 0.25, "fdiv": 12, "sqrt": 20, "call": 400}
 
 
 def cost_of(node: Instruction) -> float:

@@ -294,7 +294,7 @@ class RecipeBook:
             parts = (len(buffer.shape),) * (buffer.dtype is Dtype.COMPLEX)
             order = (*(buffer.layout or range(len(buffer.shape))), *parts)
             kind = "i64" if buffer.dtype is Dtype.INTEGER else self.kind
-            own = self._storage[buffer] = Storage(buffer.shape + (2,) * len(parts), kind, order)
+            own = self._storage[buffer] = Storage(buffer.shape + (2,) * len(parts), kind, order, len(self.buffers))
             self.buffers[own] = buffer
         return self._storage[buffer]
 

@@ -47,7 +47,7 @@ def _guarded(nest: Nest) -> Nest:
     )
     if not common:
         return nest
-    guard = reduce(and_, sorted(common, key=lambda test: test.serial))
+    guard = reduce(and_, sorted(common, key=lambda test: test.digest))
     bare = nest.rewritten(dict.fromkeys(common, TRUE))
     return Nest(nest.counters, tuple(replace(statement, guard=guard) for statement in bare.statements))
 
