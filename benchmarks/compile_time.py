@@ -81,13 +81,11 @@ def in_fresh_process(*arguments, runs=3):
     return [min(column) for column in zip(*results)]
 
 
-if __name__ == "__main__":
-    if sys.argv[1:]:
-        measure_jax(int(sys.argv[2])) if sys.argv[1] == "jax" else measure(*sys.argv[1:])
-        sys.exit()
-    print(
-        "| Program | Text to first gradient, s | Memory gained, MB | jax.jit, s |\n| --- | ---: | ---: | ---: |"
-    )
+def table():
+    lines = [
+        "| Program | Text to first gradient, s | Memory gained, MB | jax.jit, s |",
+        "| --- | ---: | ---: | ---: |",
+    ]
     imports = []
     for kind, argument in [
         *(("paper", name) for name in ("quadratic", "conjugate_gradient", "coulomb", "wannier")),
@@ -99,5 +97,14 @@ if __name__ == "__main__":
         imports.append(imported)
         peer = f"{in_fresh_process('jax', argument, runs=1)[0]:.2f}" if kind == "layers" else ""
         name = f"`{argument}.cd`" if kind == "paper" else f"{argument:,} {kind}"
-        print(f"| {name} | {seconds:.2f} | {megabytes:.0f} | {peer} |", flush=True)
-    print(f"\n`import combdiff`, with NumPy, takes {min(imports):.2f} s.")
+        lines.append(f"| {name} | {seconds:.2f} | {megabytes:.0f} | {peer} |")
+    return "\n".join([*lines, "", f"`import combdiff`, with NumPy, takes {min(imports):.2f} s."])
+
+
+if __name__ == "__main__":
+    if not sys.argv[1:]:
+        print(table())
+    elif sys.argv[1] == "jax":
+        measure_jax(int(sys.argv[2]))
+    else:
+        measure(*sys.argv[1:])

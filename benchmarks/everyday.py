@@ -194,6 +194,11 @@ def phase_retrieval(xp, rng):
     return loss, [rng.normal(size=(512, 512)), *rng.uniform(size=(2, 512, 512))]
 
 
+def warming_up(xp, rng):
+    """not reported"""
+    return lambda x: xp.sum(xp.tanh(x) ** 2), [rng.normal(size=100_000)]
+
+
 LOCAL = [
     *(lennard_jones, screened_charges, kernel_sum, stress, xy_model, phi_four, ginzburg_landau),
     *(total_variation, springs, finite_elements, surface_area),

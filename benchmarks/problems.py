@@ -1,4 +1,4 @@
-"""The problems of the speed benchmark: each as a program, for PyTorch and JAX, and by hand in NumPy."""
+"""The contractions of the speed benchmark: each as a program, for PyTorch and JAX, and by hand in NumPy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,16 +21,11 @@ class Problem:
     variables: list[str]
     arguments: dict
     peers: list[Callable]
-    by_hand: Callable
-    is_symmetric: bool = False
-    is_homogeneous: bool = False
+    by_hand: Callable | None
     bound: list[str] = field(default_factory=list)
     direction: np.ndarray | None = None
-
-    @property
-    def sizes(self):
-        declared = self.function._definition.parameters
-        return {d.name: size for p in declared for d, size in zip(p.domains, self.arguments[p.name].shape)}
+    # What the peers take, if they are given work that was done beforehand.
+    peer_arguments: dict | None = None
 
 
 def normal(*shape, is_complex=False):
@@ -47,7 +42,7 @@ def quadratic(size=3000, name="Hermitian quadratic"):
     arguments = {"x": normal(size, is_complex=True), "A": A + A.conj().T}
     peers = [lambda xp, x, A: xp.vdot(x, A @ x).real]
     function = cd.load(EXAMPLES / "quadratic.cd").energy
-    return Problem(name, function, ["x"], arguments, peers, by_hand, size > 100, size > 100)
+    return Problem(name, function, ["x"], arguments, peers, by_hand)
 
 
 def tiny():
@@ -64,7 +59,7 @@ def real_quadratic(size=4000):
     function = cd.loads("def f(x: real[N], A: real[N, N] symmetric) = x @ A @ x").f
     arguments = {"x": normal(size), "A": A + A.T}
     peers = [lambda xp, x, A: x @ (A @ x)]
-    return Problem("real quadratic", function, ["x"], arguments, peers, by_hand, is_homogeneous=True)
+    return Problem("real quadratic", function, ["x"], arguments, peers, by_hand)
 
 
 def coulomb(size=48, orbitals=10):
@@ -82,7 +77,7 @@ def coulomb(size=48, orbitals=10):
 
     arguments = {"C": normal(size, orbitals, is_complex=True), "J": J}
     function = cd.load(EXAMPLES / "coulomb.cd").energy
-    return Problem("Coulomb", function, ["C"], arguments, [peer], by_hand, True, True)
+    return Problem("Coulomb", function, ["C"], arguments, [peer], by_hand)
 
 
 def coulomb_hessian_product():
@@ -125,7 +120,7 @@ def restricted(size=64, orbitals=12):
         return np.vdot(D, h + fock), 4 * fock @ C
 
     arguments = {"C": normal(size, orbitals), "h": h + h.T, "J": J}
-    return Problem("restricted Hartree-Fock", function, ["C"], arguments, [peer], by_hand, True)
+    return Problem("restricted Hartree-Fock", function, ["C"], arguments, [peer], by_hand)
 
 
 def restricted_bound():
@@ -143,8 +138,14 @@ def restricted_bound():
         fock += h
         return np.vdot(D, h + fock), 4 * fock @ C
 
-    name = "the same after bind(J=J)"
-    return Problem(name, problem.function, ["C"], problem.arguments, problem.peers, by_hand, bound=["J"])
+    def peer(xp, C, h, packed):
+        D = C @ C.T
+        return 2 * (D * h).sum() + D[i, j] @ (packed @ D[i, j])
+
+    name, arguments = "restricted Hartree-Fock after `bind(J=J)`", problem.arguments
+    weighted = np.ascontiguousarray(packed * np.outer(weights, weights))
+    given = {"C": arguments["C"], "h": arguments["h"], "packed": weighted}
+    return Problem(name, problem.function, ["C"], arguments, [peer], by_hand, ["J"], peer_arguments=given)
 
 
 def wannier(bands=24, points=64, reach=3):
@@ -171,7 +172,7 @@ def wannier(bands=24, points=64, reach=3):
 
     arguments = {"U": normal(bands, bands, points, is_complex=True), "S": S, "w": w + w[::-1]}
     function = cd.load(EXAMPLES / "wannier.cd").energy
-    return Problem("Wannier", function, ["U"], arguments, [with_einsum, with_matmul], by_hand, True, True)
+    return Problem("Wannier", function, ["U"], arguments, [with_einsum, with_matmul], by_hand)
 
 
 def ladder(occupied=12, virtual=50):
@@ -201,7 +202,7 @@ def ladder(occupied=12, virtual=50):
 
     t = antisymmetrised(normal(virtual, virtual, occupied, occupied))
     arguments = {"t": t, "v": np.ascontiguousarray(v + v.transpose(2, 3, 0, 1))}
-    return Problem("antisymmetric ladder", function, ["t"], arguments, [peer], by_hand, True, True)
+    return Problem("antisymmetric ladder", function, ["t"], arguments, [peer], by_hand)
 
 
 def perceptron(batch=512):
@@ -262,7 +263,13 @@ def gaussian_process(size=800):
     )
 
 
-PROBLEMS = [
-    *(quadratic, coulomb, restricted, restricted_bound, wannier, ladder),
-    *(real_quadratic, coulomb_hessian_product, perceptron, stencil, gaussian_process, tiny),
+SYMMETRIC = [quadratic, coulomb, restricted, wannier, ladder]
+OTHERS = [
+    restricted_bound,
+    real_quadratic,
+    coulomb_hessian_product,
+    perceptron,
+    stencil,
+    gaussian_process,
+    tiny,
 ]
