@@ -23,6 +23,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain
 from combdiff.ir.polynomial import monomials
+from combdiff.native.fusion import fused
 from combdiff.printing.readable import readable
 from combdiff.printing.text import program_text
 from combdiff.runtime.binding import inlined, uniform_grid
@@ -315,7 +316,7 @@ class Function:
 
     def plan(self, /, **sizes: int) -> Plan:
         """The kernels that would run for these sizes, in double precision, with their flops and memory."""
-        return described(scheduled(self._simplified, self._target(sizes, None)))
+        return described(scheduled(self._simplified, self._target(sizes, None), fused))
 
     def source(self, /, library: str = "numpy", **sizes: int) -> str:
         """A module for "numpy", "torch" or "jax" that needs no combdiff, with a function of this name.

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from loop_settings import use_no_loops
 from oracles import assert_close, define
 
 import combdiff as cd
@@ -137,7 +138,8 @@ def test_planned_memory_is_what_is_used():
 @pytest.mark.parametrize(
     "body", ["sum(i, j if i < j: 1 / sqrt(sum(c: (x[i,c] - x[j,c])^2)))", "sum(i, j: tanh((x @ x')[i,j]))"]
 )
-def test_memory_limit_slices(body):
+def test_memory_limit_slices(body, monkeypatch):
+    use_no_loops(monkeypatch)
     both, x = define(f"def f(x: real[N, D]) = {body}").value_and_grad("x"), rng.normal(size=(400, 3))
     sliced = both.options(memory_limit=10**6)
     assert_close(sliced(x), both(x))
@@ -195,7 +197,8 @@ def test_stacks_of_tiny_matrices_lose_no_digits(order, kind):
         define(f"def f(A: {kind}[E, F, D, D]) = inv(A)")(A)
 
 
-def test_a_half_sum_shares_its_gradients_masked_matrix():
+def test_a_half_sum_shares_its_gradients_masked_matrix(monkeypatch):
+    use_no_loops(monkeypatch)
     both = define("def f(x: real[N], J: real[N, N] symmetric) = sum(i, j if i < j: J[i, j] * x[i] * x[j])")
     x, J = rng.normal(size=60), symmetrised(rng.normal(size=(60, 60)), ((1, 0), 1))
     upper = np.triu(J, 1)

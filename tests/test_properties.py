@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+from loop_settings import use_loops_everywhere
 from oracles import assert_close, define, random_like, slope
 from random_programs import RandomProgram
 
@@ -23,6 +24,8 @@ def seed(request, monkeypatch):
         monkeypatch.setattr(factoring, "_WORTH_PACKING", 0)
         for name in ("_SMALLEST_PACKED", "_SMALLEST_HALVED", "_GATHER"):
             monkeypatch.setattr(packing, name, 0)
+    if request.param % 4 > 1:
+        use_loops_everywhere(monkeypatch, short_axis=1 if request.param % 8 > 3 else 4)
     return request.param
 
 

@@ -1,5 +1,7 @@
 """The passes of the planner, in their order."""
 
+from collections.abc import Callable
+
 from combdiff.blaserize.buffer_reuse import reuse_buffers
 from combdiff.blaserize.dead_code import without_dead_steps
 from combdiff.blaserize.hoisting import hoisted
@@ -7,25 +9,31 @@ from combdiff.blaserize.lowering import Lowering
 from combdiff.blaserize.plan import described
 from combdiff.blaserize.schedule import Schedule
 from combdiff.blaserize.slicing import TooManySlices
+from combdiff.blaserize.steps import Procedure
 from combdiff.blaserize.target import Target
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
 from combdiff.ir.node import building_terms
 from combdiff.simplify.decompositions import with_kernels_only
 
+Pass = Callable[[Procedure, Target], Procedure]
+
 
 @building_terms()
-def scheduled(definition: Definition, target: Target) -> Schedule:
-    """Plans a definition in normal form. Under a memory limit it tries ever thinner slices, or refuses."""
+def scheduled(definition: Definition, target: Target, fused: Pass = lambda steps, _: steps) -> Schedule:
+    """Plans a definition in normal form. Under a memory limit it tries ever thinner slices, or refuses.
+
+    `fused` is the pass that replaces steps by compiled loops.
+    """
     definition = with_kernels_only(definition)
-    schedule, limit = _scheduled(definition, target, 0), target.memory_limit
+    schedule, limit = _scheduled(definition, target, 0, fused), target.memory_limit
     if limit is None:
         return schedule
     for share in (4, 16, 64):
         if schedule.peak_bytes <= limit or _is_hopeless(schedule, limit, is_sliced=share > 4):
             break
         try:
-            schedule = _scheduled(definition, target, max(limit // share, 1))
+            schedule = _scheduled(definition, target, max(limit // share, 1), fused)
         except TooManySlices:
             break
     if schedule.peak_bytes > limit:
@@ -33,9 +41,9 @@ def scheduled(definition: Definition, target: Target) -> Schedule:
     return schedule
 
 
-def _scheduled(definition: Definition, target: Target, budget: int) -> Schedule:
+def _scheduled(definition: Definition, target: Target, budget: int, fused: Pass) -> Schedule:
     lowering = Lowering(definition, target, budget)
-    setup, each_call = hoisted(without_dead_steps(lowering.procedure()))
+    setup, each_call = hoisted(fused(without_dead_steps(lowering.procedure()), target))
     for procedure in (setup, each_call):
         reuse_buffers(procedure, target)
     return Schedule(definition, target, setup, each_call, lowering.literals, lowering.emitter.is_quiet)

@@ -11,8 +11,8 @@ import numpy as np
 
 from combdiff.native.instructions import (
     TRUE,
-    Storage,
     Instruction,
+    Storage,
     in_order,
     linear,
     linear_parts,
@@ -270,10 +270,6 @@ class InstructionWriter:
                 return self._wrapped(args[0], node.args[0], node.detail)
             case "clamp":
                 return write.intrinsic("umin", args[0], literal(node.detail - 1))
-            case "clip":
-                return write.intrinsic(
-                    "smin", write.intrinsic("smax", args[0], literal(0)), literal(node.detail - 1)
-                )
             case "icmp":
                 return write.binary(f"icmp {node.detail}", args[0], 0)
             case "fcmp":

@@ -56,10 +56,11 @@ def _coefficients(name: str, fraction_bits: int) -> Sequence[float]:
     low, high = (Fraction(end).limit_denominator(1000) for end in ends)
     series = [term(n) for n in range(24)]
     slope, middle = 2 / (high - low), (high + low) / (high - low)
+    zero = [Fraction()]
     chebyshev = [[Fraction(1)], [-middle, slope]]
     while len(chebyshev) < len(series):
         before, last = chebyshev[-2:]
-        rows = zip([0, *last], [*last, 0], [*before, 0, 0])
+        rows = zip(zero + last, last + zero, before + 2 * zero)
         chebyshev.append([2 * (slope * a - middle * b) - c for a, b, c in rows])
     while abs(weight := series[-1] / chebyshev[len(series) - 1][-1]) * 2**fraction_bits < 1:
         series = [a - weight * b for a, b in zip(series[:-1], chebyshev[len(series) - 1])]

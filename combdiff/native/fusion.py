@@ -11,6 +11,7 @@ from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Index, fixed_domain
 from combdiff.native import machine, selection
 from combdiff.native.grouping import Grouping, LoopGroup, Unit
+from combdiff.native.joining import with_totals_joined
 from combdiff.native.kernel import KernelArray, NativeKernel
 from combdiff.native.nests import temporary
 from combdiff.native.recipes import RecipeBook, axes_of
@@ -46,7 +47,7 @@ def fused(procedure: Procedure, target: Target) -> Procedure:
 def _runs(grouping: Grouping) -> Iterator[Step | list[LoopGroup]]:
     """The units in an order near the plan's, with as many nests at a time as need no step between them."""
     awaited = Counter(unit for followers in grouping.followers.values() for unit in followers)
-    units = sorted(reversed(grouping.positions), key=grouping.positions.__getitem__)
+    units = sorted(grouping.positions, key=grouping.positions.__getitem__, reverse=True)[::-1]
     ranks = {unit: rank for rank, unit in enumerate(units)}
     ready = [ranks[unit] for unit in units if not awaited[unit]]
 
@@ -86,7 +87,7 @@ def _compiled_loop(
             buffer.layout, buffer.nbytes = (), buffer.size * book.target.itemsize(buffer.dtype)
         else:
             storage.order = temporary(storage.shape, storage.kind).order
-    nests = [over_fewer_points(group.nest(book)) for group in groups]
+    nests = with_totals_joined([over_fewer_points(group.nest(book)) for group in groups])
     read = dict.fromkeys(book.buffers[node.detail] for nest in nests for node in nest.loads)
     arguments = [buffer for buffer in read if buffer not in made]
     kernel = NativeKernel(nests, list(map(array, arguments)), list(map(array, results)))

@@ -12,8 +12,8 @@ from math import prod
 from combdiff.blaserize.arrays import Buffer
 from combdiff.blaserize.steps import Procedure, Step
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
-from combdiff.native.nests import Nest, Statement, cost_of, roots_of
-from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, long_extents, places
+from combdiff.native.nests import Nest, Statement, cost_of, long_extents, roots_of
+from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, places
 
 # To write an element to memory and read it back takes as long as this many additions.
 _STORE_COST = 30
@@ -123,11 +123,11 @@ class Grouping:
 
     def _place(self, buffer: Buffer, position: int) -> None:
         recipe, loads = self.recipes[buffer], self._loads[buffer]
-        if not self._step_readers[buffer] and buffer not in self._returned:
-            if not loads or (recipe.element is not None and self._is_recomputed(buffer)):
-                for group in loads:
-                    self._inline(buffer, group)
-                return
+        is_private = not self._step_readers[buffer] and buffer not in self._returned
+        if is_private and (not loads or (recipe.element is not None and self._is_recomputed(buffer))):
+            for reader in loads:
+                self._inline(buffer, reader)
+            return
         readers = {*self._step_readers[buffer], *loads}
         own = Contribution(buffer.shape, lambda place: (place, self.book.element(buffer, place)))
         contributions = recipe.contributions or [own]

@@ -63,7 +63,7 @@ class Instruction:
             weights, offset = detail
             self.low = offset + sum(w * (x.low if w > 0 else x.high) for x, w in zip(args, weights))
             self.high = offset + sum(w * (x.high if w > 0 else x.low) for x, w in zip(args, weights))
-        elif op in ("wrap", "clamp", "clip"):
+        elif op in ("wrap", "clamp"):
             self.low, self.high = 0, detail - 1
 
     @property
@@ -198,11 +198,6 @@ def wrapped(value: Instruction, size: int) -> Instruction:
 def clamped(value: Instruction, size: int) -> Instruction:
     """The value if it is below `size` and not negative, and otherwise some integer that is."""
     return instruction("clamp", "i64", value, detail=size)
-
-
-def clipped(value: Instruction, size: int) -> Instruction:
-    """The nearest integer that is below `size` and not negative."""
-    return instruction("clip", "i64", value, detail=size)
 
 
 def nonnegative(value: Instruction) -> Instruction:
@@ -378,7 +373,7 @@ def _remainder(value: Instruction, detail: int) -> Instruction | None:
 
 def _clamp(value: Instruction, detail: int) -> Instruction | None:
     if value.high < 0 or value.low >= detail:
-        return integer(0 if value.high < 0 else detail - 1)
+        return integer(0)
     return value if value.low >= 0 and value.high < detail else None
 
 
@@ -394,7 +389,6 @@ _RULES: dict[str, Callable[..., Instruction | None]] = {
     "icmp": _comparison,
     "wrap": _remainder,
     "clamp": _clamp,
-    "clip": _clamp,
     "fcmp": _truth,
     "fdiv": _quotient,
     "load": lambda mask, *subscripts, detail: constant(0, detail.kind) if mask is FALSE else None,

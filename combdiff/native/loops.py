@@ -6,8 +6,8 @@ from itertools import pairwise
 
 from combdiff.native.assembly import InstructionWriter, Register, literal, literals
 from combdiff.native.instructions import (
-    Storage,
     Instruction,
+    Storage,
     clamped,
     counter,
     instruction,
@@ -226,7 +226,7 @@ class _NestWriter:
         self, statement: Statement, offset: Register, value: Register, mask: Register | None = None
     ) -> None:
         address = self.write.address(self.values.placements[statement.storage].address, value.kind, offset)
-        if statement.total is not None:
+        if statement.total is not None and not statement.is_complete:
             value = self._combined(
                 statement.total, self.write.load(address, value.kind, value.lanes, mask), value
             )

@@ -57,8 +57,7 @@ class MachineCode:
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
             )
-            self._context = llvm.create_context()
-            module = llvm.parse_assembly(text, self._context)
+            module = llvm.parse_assembly(text)
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
             module.verify()
             # The text is already vectorised and hoisted, so only its variables are left to put in registers.
@@ -69,11 +68,6 @@ class MachineCode:
             self._engine.finalize_object()
             address = self._engine.get_function_address("run")
         self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(address)
-
-    def __del__(self) -> None:
-        # The engine must go before the context that holds its module.
-        if hasattr(self, "_engine"):
-            self._engine.close()
 
 
 @lru_cache(maxsize=256)

@@ -12,9 +12,9 @@ from math import inf, prod
 from combdiff.native import elementary
 from combdiff.native.instructions import (
     TRUE,
-    Storage,
     Instruction,
     Kind,
+    Storage,
     counter,
     in_order,
     integer,
@@ -53,6 +53,8 @@ class Statement:
     value: Instruction
     total: Reduction | None = None
     guard: Instruction = TRUE
+    # The whole of its element's total is gathered in a register, so that the element need not be read.
+    is_complete: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,10 @@ class Nest:
             for s in self.statements
         ]
         return Nest(tuple(values.get(index, index) for index in self.counters), tuple(statements))
+
+
+def long_extents(extents: Iterable[int]) -> list[int]:
+    return [extent for extent in extents if extent > SHORT_AXIS]
 
 
 def roots_of(statements: Iterable[Statement]) -> list[Instruction]:

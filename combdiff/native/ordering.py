@@ -1,7 +1,7 @@
 """Chooses the order of a nest's loops, and the one that runs across the lanes of a vector."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import permutations
@@ -12,9 +12,10 @@ from combdiff.native.instructions import (
     FALSE,
     ITEM_BYTES,
     TRUE,
-    Storage,
     Instruction,
+    Storage,
     conjuncts,
+    converted,
     in_range,
     linear,
     linear_parts,
@@ -24,13 +25,15 @@ from combdiff.native.instructions import (
     step_along,
 )
 from combdiff.native.machine import vector_bytes
-from combdiff.native.nests import Nest, Statement, cost_of
+from combdiff.native.nests import TOTALS, Nest, Statement, cost_of
 
 # Elements that lie at most this far apart are loaded as whole vectors and then shuffled.
 MOST_INTERLEAVED = 6
 
 # What it costs, in vector additions, to gather one lane, to scatter one, and to total a vector's lanes.
 _GATHER, _SCATTER, _ACROSS = 2.0, 3.0, 10.0
+# A lane adds up more terms than this in double precision.
+_MOST_SINGLE_TERMS = 128
 _CACHED_BYTES = 1 << 19
 
 
@@ -61,7 +64,7 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
     limits, offers = _common_limits(nest.statements), []
     for vector in reversed(nest.counters):
         straight = nest.rewritten({}, partial(_straightened, vector))
-        estimate = _Estimate(straight, vector, lanes, extents, limits)
+        estimate = _Estimate(straight, vector, lanes, extents, limits, tiled)
         offers += [(estimate.of(order), straight, vector, order) for order in _orders(nest.counters)]
     _, nest, vector, order = min(offers, key=lambda offer: offer[0])
     bounds: dict[Instruction, list[Instruction]] = defaultdict(list)
@@ -73,7 +76,33 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
         for s in nest.statements
     ]
     nest = Nest(order, _merged(statements))
-    return OrderedNest(nest, vector, _width(nest, lanes, extents[vector]), tiled, tile, bounds)
+    width = _width(nest, lanes, extents[vector])
+    complete = {storage for storage in nest.written if _is_complete(nest, storage, tiled, bounds)}
+
+    def finished(s: Statement) -> Statement:
+        terms = prod(extents[index] for index in order if not any(index in x.counters for x in s.subscripts))
+        is_long = s.total is TOTALS["add"] and terms > _MOST_SINGLE_TERMS * width
+        return replace(
+            s, value=converted(s.value, "double") if is_long else s.value, is_complete=s.storage in complete
+        )
+
+    return OrderedNest(Nest(order, tuple(map(finished, nest.statements))), vector, width, tiled, tile, bounds)
+
+
+def _is_complete(
+    nest: Nest, storage: Storage, tiled: Instruction | None, bounded: Collection[Instruction]
+) -> bool:
+    """Tells whether the outer loops come to each element of a storage exactly once."""
+    each = [s.subscripts for s in nest.statements if s.storage is storage]
+    outer = nest.counters[: sum(bool(x.counters) for x in each[0])]
+    is_plain = all(
+        x is first and x.extent == size if x.counters or first.counters else 0 <= x.low < size
+        for subscripts in each
+        for x, first, size in zip(subscripts, each[0], storage.shape)
+    )
+    is_covered = len(each) * prod(index.extent for index in outer) == storage.size
+    is_outer = {x for x in each[0] if x.counters} == {*outer} and (tiled is None or tiled in {*outer})
+    return is_plain and is_covered and is_outer and {*outer}.isdisjoint(bounded)
 
 
 def _orders(counters: tuple[Instruction, ...]) -> Iterator[tuple[Instruction, ...]]:
@@ -164,7 +193,9 @@ class _Estimate:
         lanes: int,
         extents: Mapping[Instruction, int],
         limits: Sequence[Instruction],
+        tiled: Instruction | None,
     ) -> None:
+        self.tiled = tiled
         self.nest, self.vector, self.lanes, self.limits = nest, vector, lanes, limits
         self.trips = {index: -(-n // lanes) if index is vector else n for index, n in extents.items()}
         self.arithmetic: dict[frozenset[Instruction], float] = defaultdict(float)
@@ -198,10 +229,11 @@ class _Estimate:
         for statement, offset in self.stores:
             last = innermost(offset.counters)
             cost = 2 + self._access(statement.storage, offset, last, _SCATTER)
-            if statement.total is not None and len(offset.counters) < len(order):
-                # A total that is read again and again is kept in whichever order suits.
-                is_plain = any(subscript is self.vector for subscript in statement.subscripts)
-                cost = _ACROSS if self.vector not in offset.counters else min(cost, 3) if is_plain else cost
+            if statement.total is not None and self.vector not in offset.counters:
+                cost = _ACROSS
+            elif statement.total is not None and self.tiled is not None and self.tiled not in offset.counters:
+                # A chunk's own copy of a total lies in whichever order suits.
+                cost = min(cost, 3) if self.vector in {*statement.subscripts} else cost
             total += cost * times(offset.counters)
         return total
 

@@ -19,9 +19,8 @@ from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Condition, Extent, IndexExpr, Wrapped
 from combdiff.ir.operation import Kernels
 from combdiff.native import instructions as i
-from combdiff.native import nests
 from combdiff.native.instructions import FALSE, TRUE, Instruction, Kind, Storage
-from combdiff.native.nests import TOTALS, Reduction
+from combdiff.native.nests import TOTALS, Reduction, long_extents
 from combdiff.native.symbolic import Symbolic, raised, where
 
 Place = tuple[Instruction, ...]
@@ -61,10 +60,6 @@ class Recipe(NamedTuple):
     element: Callable[[Place], Symbolic] | None = None
     total: Reduction | None = None
     contributions: Sequence[Contribution] = ()
-
-
-def long_extents(extents: Iterable[int]) -> list[int]:
-    return [extent for extent in extents if extent > nests.SHORT_AXIS]
 
 
 def places(extents: Sequence[int], counters: Iterable[Instruction]) -> list[Place]:
@@ -110,7 +105,7 @@ class RecipeBook:
         self.buffers: dict[Storage, Buffer] = {}
         self._storage: dict[Buffer, Storage] = {}
         self._elements: dict[tuple[Buffer, Place], Symbolic] = {}
-        # Steps that only compute with indices. They are cheap and exact, and so are written out wherever read.
+        # Steps on indices and constants alone. They are cheap and exact, so are written out wherever read.
         self._index_steps: dict[Buffer, s.Step] = {}
         writers: dict[Buffer, list[s.Step]] = defaultdict(list)
         for step in steps:
@@ -127,6 +122,8 @@ class RecipeBook:
     def _is_on_indices(self, step: s.Step) -> bool:
         if isinstance(step, s.Map) and step.operation is Arithmetic.AND:
             return all(buffer in self._index_steps for buffer in step.inputs)
+        if isinstance(step, s.Map) and step.operation is Arithmetic.CAST:
+            return not step.inputs
         is_lookup = isinstance(step, s.Gather) and step.result.dtype is Dtype.INTEGER
         return is_lookup or isinstance(step, s.Count | s.Positions | s.Mask)
 
@@ -148,7 +145,10 @@ class RecipeBook:
 
     def _enter_total(self, step: s.Fold | s.Contraction) -> None:
         operation = step.operation if isinstance(step, s.Fold) else Arithmetic.ADD
-        name = {Arithmetic.ADD: "add", Arithmetic.OR: "maximum"}.get(operation) or operation.folds_with
+        if isinstance(operation, Arithmetic):
+            name = "add" if operation is Arithmetic.ADD else "maximum"
+        else:
+            name = operation.folds_with
         if name not in TOTALS or (name != "add" and step.result.dtype is Dtype.COMPLEX):
             return
         axes = axes_of(step)
@@ -180,7 +180,7 @@ class RecipeBook:
     def _enter_scatters(self, allocation: s.Allocate, scatters: Sequence[s.Scatter]) -> None:
         """What is added to a slice is fetched by each element, and only the rest is scattered."""
         buffer, steps = allocation.result, [allocation, *scatters]
-        slices = [x for x in scatters if not x.positions and all(stride.step == 1 for stride in x.into.view)]
+        slices = {step: inverse for step in scatters if (inverse := self._inverse(step)) is not None}
         spans = [prod(long_extents(axis.size for axis in step.axes)) for step in (allocation, *slices)]
         if (len(slices) - 8) * spans[0] > 4 * sum(spans[1:]):
             return
@@ -196,7 +196,7 @@ class RecipeBook:
 
         def element(place: Place) -> Symbolic:
             terms = [self.read(start, dict(zip(allocation.axes, place))) for start in allocation.reads]
-            terms += [term for step in slices if (term := self._fetched(step, place)) is not None]
+            terms += [term for pair in slices.items() if (term := self._fetched(*pair, place)) is not None]
             terms += [self.loaded(part, place) for part in parts]
             return reduce(operator.add, terms) if terms else Symbolic.of(0, self.kind)
 
@@ -208,20 +208,40 @@ class RecipeBook:
         point |= {axis: self.read(value, point).index for axis, value in step.positions.items()}
         return self._subscripts(step.into, point), self.read(step.operand, point).astype(self._numbers(step))
 
-    def _fetched(self, step: s.Scatter, place: Place) -> Symbolic | None:
-        point: dict[Axis, Instruction] = {}
+    def _inverse(self, step: s.Scatter) -> tuple[Place, Place] | None:
+        """The counters of a scatter and its subscripts, if each counter can be had back from a subscript."""
+        counters = tuple(i.counter(n, axis.size) for n, axis in enumerate(step.axes))
+        subscripts = self._scattered(step, counters)[0]
+        solved: set[Instruction] = set()
+        for subscript in subscripts:
+            is_wrapped = subscript.op == "wrap" and all(
+                x.extent <= subscript.detail for x in subscript.counters
+            )
+            parts = i.linear_parts(subscript.args[0] if is_wrapped else subscript)[0]
+            if len(parts) > 1 or any(
+                atom.op != "counter" or abs(weight) > 1 for atom, weight in parts.items()
+            ):
+                return None
+            solved.update(parts)
+        return (counters, subscripts) if solved == set(counters) else None
+
+    def _fetched(self, step: s.Scatter, inverse: tuple[Place, Place], place: Place) -> Symbolic | None:
+        """What a scatter adds to one element, or None if that is sure to be nothing."""
+        values: dict[Instruction, Instruction] = {}
         inside = TRUE
-        for position, (number, start, _) in zip(place, step.into.view):
-            offset = i.shifted(position, -self.target.number(start))
-            if number is None:
-                inside &= i.vanishes(offset)
-            else:
-                axis = step.into.axes[number]
-                same = i.linear([(point.setdefault(axis, offset), 1), (offset, -1)])
-                inside &= i.in_range(offset, axis.size) & i.vanishes(same)
+        for position, subscript in zip(place, inverse[1]):
+            parts, offset = i.linear_parts(subscript.args[0] if subscript.op == "wrap" else subscript)
+            if not parts:
+                inside &= i.vanishes(i.shifted(position, -offset))
+            for index, weight in parts.items():
+                value = i.shifted(position, -offset * weight, weight)
+                value = i.wrapped(value, subscript.detail) if subscript.op == "wrap" else value
+                same = i.linear([(values.setdefault(index, value), 1), (value, -1)])
+                inside &= i.in_range(value, index.extent) & i.vanishes(same)
         if inside is FALSE:
             return None
-        return where(inside, self.read(step.operand, point), Symbolic.of(0, self.kind))
+        term = self.read(step.operand, {axis: values[index] for axis, index in zip(step.axes, inverse[0])})
+        return where(inside, term, Symbolic.of(0, self.kind))
 
     def _element(self, step: s.Step, place: Place) -> Symbolic:
         point, kind = dict(zip(step.axes, place)), self.kind
@@ -229,10 +249,8 @@ class RecipeBook:
             case s.Count():
                 return Symbolic(kind, i.shifted(place[0], self.target.number(step.axes[0].first)))
             case s.Positions():
-                value = self._integer(step.expression, step.atoms, point)
-                return Symbolic(
-                    kind, i.clipped(value, self.target.number(step.limit)) if step.limit else value
-                )
+                # What lies beyond the limit is masked later, and every load is clamped in the end.
+                return Symbolic(kind, self._integer(step.expression, step.atoms, point))
             case s.Mask():
                 return Symbolic(kind, self._test(step.condition, step.atoms, point))
             case s.Gather():
@@ -244,9 +262,10 @@ class RecipeBook:
             exponent = step.operands[1].source
             assert isinstance(exponent, Number) and isinstance(exponent.value, Fraction)
             return raised(operands[0], exponent.value)
-        function = _ARITHMETIC.get(step.operation) or _row_function(
-            step.operation.kernels, len(operands), kind
-        )
+        if isinstance(step.operation, Arithmetic):
+            function = _ARITHMETIC[step.operation]
+        else:
+            function = _row_function(step.operation.kernels, len(operands), kind)
         result = Symbolic.of(function(*operands), kind)
         return result.astype(bool if step.result.dtype is Dtype.BOOLEAN else self._numbers(step))
 
@@ -294,7 +313,9 @@ class RecipeBook:
             parts = (len(buffer.shape),) * (buffer.dtype is Dtype.COMPLEX)
             order = (*(buffer.layout or range(len(buffer.shape))), *parts)
             kind = "i64" if buffer.dtype is Dtype.INTEGER else self.kind
-            own = self._storage[buffer] = Storage(buffer.shape + (2,) * len(parts), kind, order, len(self.buffers))
+            own = self._storage[buffer] = Storage(
+                buffer.shape + (2,) * len(parts), kind, order, len(self.buffers)
+            )
             self.buffers[own] = buffer
         return self._storage[buffer]
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
-from combdiff.native.recipes import Recipe, RecipeBook, axes_of, long_extents
+from combdiff.native.nests import long_extents
+from combdiff.native.recipes import Recipe, RecipeBook, axes_of
 
 # Connected steps repay compiling if they handle this many elements between them.
 LEAST_ELEMENTS = 1 << 17

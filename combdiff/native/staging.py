@@ -5,17 +5,15 @@ add to has a copy for each, and the copies are added in order. Since chunks depe
 bits of a result do not depend on the number of threads.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import prod
 
 from combdiff.native.instructions import (
-    Storage,
     Instruction,
+    Storage,
     constant,
-    converted,
     counter,
     integer,
     load,
@@ -27,6 +25,7 @@ from combdiff.native.nests import (
     Nest,
     Reduction,
     Statement,
+    long_extents,
     over_elements,
     row_major,
     with_fastest,
@@ -71,17 +70,23 @@ class TiledStage:
 
 
 def staged(nests: Sequence[Nest], results: Collection[Storage]) -> list[TiledStage]:
-    """Stages that carry out the nests, which must come after those whose buffers they read."""
-    stages, waiting = [], list(nests)
-    readers: dict[Storage, set[Nest]] = defaultdict(set)
-    for nest in nests:
-        for node in nest.loads:
-            readers[node.detail].add(nest)
+    """Stages that carry out the nests, which must come after those whose storage they read."""
+    stages: list[TiledStage] = []
+    waiting = list(nests)
     while waiting:
         tiling = _best_tiling(waiting[:_LOOKAHEAD])
         waiting = [nest for nest in waiting if nest not in tiling]
-        written = [storage for nest in tiling for storage in nest.written if storage not in results]
-        stages += _StageBuilder(tiling).stages({b for b in written if readers[b] <= tiling.keys()})
+        needed = {*results, *(node.detail for nest in waiting for node in nest.loads)}
+        builder = _StageBuilder(tiling, needed)
+        for stage in [
+            *(staged(builder.before, builder.before_written) if builder.before else ()),
+            builder.stage,
+        ]:
+            if stages and stage.extent == stages[-1].extent == 1:
+                stages[-1].body += stage.body
+            else:
+                stages.append(stage)
+        waiting = builder.after + waiting
     return stages
 
 
@@ -93,21 +98,35 @@ def _axis_along(nest: Nest, storage: Storage, index: Instruction | None) -> int 
 
 def _best_tiling(nests: Sequence[Nest]) -> Tiling:
     def merit(tiling: Tiling) -> tuple[bool, float]:
+        """Whether there are enough tiles, and the bytes that need not go through memory."""
         read = {node.detail for nest in tiling for node in nest.loads}
-        merit = 0.0
-        for nest, index in tiling.items():
-            for storage in nest.written:
-                is_owned = _axis_along(nest, storage, index) is not None
-                merit += storage.nbytes * ((storage in read) if is_owned else -2)
         first, index = next(iter(tiling.items()))
         assert index is not None
-        # Tiles along a later axis cut the rows that lie together in memory.
-        cuts = sum(
-            b.nbytes for b, s in first.accesses if s and b.size > index.extent and s[b.order[-1]] is index
-        )
-        return index.extent >= min(LONG_AXIS, max(x.extent for x in first.counters)), merit - cuts / 8
+        saved, tile, cut = 0.0, _tile_length(tiling, index.extent, 1), set()
+        for nest, own in tiling.items():
+            for storage in nest.written:
+                saved += storage.nbytes * (
+                    (storage in read) if _axis_along(nest, storage, own) is not None else -2
+                )
+            cut |= {
+                x
+                for x, place in nest.accesses
+                if place and _fastest(x, place) is own and x.size > 4 * index.extent
+            }
+        # Tiles along the fastest axis cut the rows that lie together in memory.
+        saved -= sum(x.nbytes for x in cut) * min(8, 64 / tile)
+        return index.extent >= min(LONG_AXIS, max(x.extent for x in first.counters)), saved
 
-    return max((_grown(nests, index) for index in nests[0].counters), key=merit, default={nests[0]: None})
+    tilings = [_grown(nests, index) for index in nests[0].counters]
+    if not tilings or max(sum(nest.cost for nest in tiling) for tiling in tilings) < _CHUNK_COST / 4:
+        return {nests[0]: None}
+    return max(tilings, key=merit)
+
+
+def _fastest(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction | None:
+    """The counter that runs along the rows of a storage."""
+    moving = [subscripts[axis] for axis in storage.order if subscripts[axis].counters]
+    return next(iter(moving[-1].counters)) if moving and len(moving[-1].counters) == 1 else None
 
 
 def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
@@ -141,40 +160,48 @@ def _prepares(nest: Nest, nests: Sequence[Nest], first: Instruction) -> bool:
 
 
 class _StageBuilder:
-    def __init__(self, tiling: Tiling) -> None:
+    """Makes the stage of a tiling, with the nests that must run `before` it and `after` it."""
+
+    def __init__(self, tiling: Tiling, needed_later: Collection[Storage]) -> None:
         self.tiling = tiling
         first = next(iter(tiling.values()))
         extent = 1 if first is None else first.extent
-        shared = [b for nest, i in tiling.items() for b in nest.written if _axis_along(nest, b, i) is None]
-        chunks = _chunk_count(sum(nest.cost for nest in tiling), sum(b.size for b in shared), extent)
+        shared = [x for nest, i in tiling.items() for x in nest.written if _axis_along(nest, x, i) is None]
+        chunks = _chunk_count(sum(nest.cost for nest in tiling), sum(x.size for x in shared), extent)
         tile = _tile_length(tiling, extent, chunks)
         self.stage = TiledStage(extent, tile, counter("chunk", min(chunks, -(-extent // tile))))
-        self.before: list[TiledStage] = []
-        self.after: list[TiledStage] = []
+        self.before: list[Nest] = []
+        self.after: list[Nest] = []
         self._packed: dict[tuple[Storage, int, int | None], Storage] = {}
+        for nest, tiled in tiling.items():
+            self._add(nest, tiled, needed_later)
 
-    def stages(self, unseen: Collection[Storage] = ()) -> list[TiledStage]:
-        """The stage, with those that it needs before and after it. No other stage reads the `unseen` buffers."""
-        for nest, tiled in self.tiling.items():
-            loops = self._with_packed_loads(ordered(nest, tiled, self.stage.tile))
-            copies = {}
-            for storage, total in nest.written.items():
-                axis = _axis_along(nest, storage, tiled)
-                if axis is not None and storage in unseen:
-                    self.stage.windows[storage] = axis
-                if total is not None and axis is not None and tiled is not None:
-                    fill = _filled(storage, total, {axis: tiled})
-                    self.stage.body.append(ordered(fill, tiled, self.stage.tile))
-                elif total is not None:
-                    copies[storage] = self._copy_for_each_chunk(storage, total, loops)
-            statements = [
-                replace(s, storage=copies[s.storage], subscripts=(self.stage.chunk, *s.subscripts))
-                if s.storage in copies
-                else s
-                for s in loops.nest.statements
-            ]
-            self.stage.body.append(replace(loops, nest=replace(loops.nest, statements=tuple(statements))))
-        return [*self.before, self.stage, *self.after]
+    @property
+    def before_written(self) -> list[Storage]:
+        return [storage for nest in self.before for storage in nest.written]
+
+    def _add(self, nest: Nest, tiled: Instruction | None, needed_later: Collection[Storage]) -> None:
+        stage, copies = self.stage, {}
+        loops = self._with_packed_loads(ordered(nest, tiled, stage.tile))
+        complete = {statement.storage for statement in loops.nest.statements if statement.is_complete}
+        for storage, total in nest.written.items():
+            axis = _axis_along(nest, storage, tiled)
+            if axis is not None and storage not in needed_later:
+                stage.windows[storage] = axis
+            if total is None or storage in complete:
+                continue
+            if tiled is not None and axis is None:
+                copies[storage] = self._copy_for_each_chunk(storage, total, loops)
+            else:
+                given = {} if tiled is None or axis is None else {axis: tiled}
+                stage.body.append(ordered(_filled(storage, total, given), tiled, stage.tile))
+        statements = [
+            replace(s, storage=copies[s.storage], subscripts=(stage.chunk, *s.subscripts))
+            if s.storage in copies
+            else s
+            for s in loops.nest.statements
+        ]
+        stage.body.append(replace(loops, nest=replace(loops.nest, statements=tuple(statements))))
 
     def _copy_for_each_chunk(self, storage: Storage, total: Reduction, loops: OrderedNest) -> Storage:
         """The copies are in double precision, so that the error of a long sum does not grow with its length."""
@@ -183,18 +210,17 @@ class _StageBuilder:
         copies = row_major(shape, "double") if axis is None else with_fastest(axis + 1, shape, "double")
         fill = _filled(copies, total, {0: chunk})
         self.stage.opening.append(ordered(replace(fill, counters=fill.counters[1:]), None, 0))
+        each = counter("copy", chunk.extent)
 
         def gathered(place: tuple[Instruction, ...]) -> Statement:
-            parts = [load(copies, (integer(n), *place)) for n in range(chunk.extent)]
-            return Statement(storage, place, converted(reduce(total.combine, parts), storage.kind))
+            if long_extents([each.extent]):
+                return Statement(storage, place, load(copies, (each, *place)), total)
+            parts = [load(copies, (integer(n), *place)) for n in range(each.extent)]
+            return Statement(storage, place, reduce(total.combine, parts))
 
-        self.after += _StageBuilder(_best_tiling([over_elements(storage, gathered, {})])).plainly()
+        nest = over_elements(storage, gathered, {})
+        self.after.append(replace(nest, counters=nest.counters + (each,) * len(long_extents([each.extent]))))
         return copies
-
-    def plainly(self) -> list[TiledStage]:
-        """The stage of nests that only copy."""
-        self.stage.body = [ordered(nest, tiled, self.stage.tile) for nest, tiled in self.tiling.items()]
-        return [self.stage]
 
     def _with_packed_loads(self, loops: OrderedNest) -> OrderedNest:
         """What is read many times across its rows is read from a transposed copy."""
@@ -226,7 +252,7 @@ class _StageBuilder:
             given = {} if along is None or tiled is None else {along: tiled}
             nest = over_elements(copy, lambda place: Statement(copy, place, load(storage, place)), given)
             if along is None:
-                self.before += _StageBuilder(_best_tiling([nest])).plainly()
+                self.before.append(nest)
             else:
                 self.stage.windows[copy] = along
                 self.stage.body.append(ordered(nest, tiled, self.stage.tile))

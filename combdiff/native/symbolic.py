@@ -34,8 +34,9 @@ class Symbolic(NDArrayOperatorsMixin):
         if isinstance(value, Symbolic):
             return value
         if isinstance(value, bool | np.bool_):
-            return cls(kind, constant(value, "i1"))
+            return cls(kind, constant(bool(value), "i1"))
         if isinstance(value, complex | np.complexfloating):
+            value = complex(value)
             return cls(kind, constant(value.real, kind) if value.real else None, constant(value.imag, kind))
         return cls(kind, constant(float(value), kind))
 

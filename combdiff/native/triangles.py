@@ -24,9 +24,7 @@ def over_fewer_points(nest: Nest) -> Nest:
 
 
 def _cost_of_a_point(nest: Nest) -> float:
-    inner = [node for node in nest.instructions if len(node.counters) > 1]
-    # An array that is read in both orders is read across its rows in one of them.
-    return sum(8 if node.op == "load" else cost_of(node) for node in inner) + 2 * len(nest.statements)
+    return sum(cost_of(node) for node in nest.instructions if len(node.counters) > 1) + len(nest.statements)
 
 
 def _guarded(nest: Nest) -> Nest:
@@ -58,12 +56,12 @@ def _is_on_counters(test: Instruction) -> bool:
 
 
 def _is_symmetric_box(nest: Nest, first: Instruction, second: Instruction) -> bool:
-    """No guard prefers one order of the pair, and no total is indexed by both."""
+    """No guard prefers one order of the pair, and no array is indexed by both."""
     is_free = all(
         test is _distinct(first, second) or test.counters.isdisjoint([first, second])
         for test in conjuncts(nest.statements[0].guard)
     )
-    indexed = [{index for x in s.subscripts for index in x.counters} for s in nest.statements]
+    indexed = [{index for x in subscripts for index in x.counters} for _, subscripts in nest.accesses]
     return is_free and not any({first, second} <= counters for counters in indexed)
 
 

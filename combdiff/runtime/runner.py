@@ -16,6 +16,7 @@ from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter
 from combdiff.ir.indices import Domain
+from combdiff.native.fusion import fused
 from combdiff.runtime.sizes import Sizes, check_table
 from combdiff.runtime.symmetries import SymmetryCheck, tolerance
 
@@ -111,7 +112,7 @@ class Runner:
         real = working_dtype(*(x for p, x in tensors.items() if p.type.values is None))
         preparers = {p.name: self._preparer(p, x, real, sizes) for p, x in tensors.items()}
         bound = {name: (preparers.get(name) or _same)(value) for name, value in self.bound.items()}
-        schedule = scheduled(self.definition, self.target(values, sizes, real.itemsize))
+        schedule = scheduled(self.definition, self.target(values, sizes, real.itemsize), fused)
         kernel = executable(schedule, bound, numpy_scope(real))
         if self.options.checks == "full" and self.definition.assumptions:
             sides = replace(self.definition, result=self.definition.assumptions, assumptions=(), labels=())

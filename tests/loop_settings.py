@@ -1,0 +1,14 @@
+"""Settings under which small arrays take the paths that are meant for large ones."""
+
+from combdiff.native import nests, selection, staging
+
+
+def use_loops_everywhere(monkeypatch, short_axis=4):
+    monkeypatch.setattr(selection, "LEAST_ELEMENTS", 0)
+    monkeypatch.setattr(nests, "SHORT_AXIS", short_axis)
+    monkeypatch.setattr(staging, "_CHUNK_COST", 0)
+    monkeypatch.setattr(staging, "_TILE_BYTES", 2048)
+
+
+def use_no_loops(monkeypatch):
+    monkeypatch.setattr(selection, "LEAST_ELEMENTS", float("inf"))
