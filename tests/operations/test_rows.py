@@ -1,17 +1,30 @@
-"""Every row of the table, real and complex, single and double, to second order, on every back end."""
+"""Every row of the table, real and complex, single and double, to second order, on every back end.
 
+JAX and Dask take minutes for all of it. Unless COMBDIFF_ROWS is `all`, they get each row in one dtype only.
+"""
+
+import os
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
 from oracles import assert_close, define, slope
 from row_oracles import ORACLES
 
+import combdiff as cd
 from combdiff.operations import OPERATIONS
 
-CASES = [
-    (name, kind) for name, row in OPERATIONS.items() for kind in ("real", "complex")[: 2 - row.real_only]
-]
+PROGRAM = """
+def f({header}) = {call}
+def loss({header}) = sum(abs2(f(x, y) + 1))
+def gradient = grad(loss, x, y)
+def product = hvp(loss, x, y)
+def together({header}, u: {kind}[N, M], v: {kind}[N, M]) =
+    let (a, b) = gradient(x, y);
+    let (c, d) = product(x, y, u, v);
+    (f(x, y), a, b, c, d)
+"""
 
 
 class Case:
@@ -31,30 +44,17 @@ class Case:
         call = (oracle.call or "{}(x)").replace("{}", name)
         takes_y = "y" in call.replace("array", "").replace(name, "")
         self.oracle = lambda x, y: oracle.value(*(x, y)[: 1 + takes_y])
-        header = f"(x: {kind}[N, M], y: {kind}[N, M])"
-        self.value = define(f"def f{header} = {call}")
-        loss = define(f"def f{header} = {call}\ndef loss{header} = sum(abs2(f(x, y) + 1))")
-        self.gradient, self.hvp = loss.grad("x", "y"), loss.hvp("x", "y")
+        program = cd.loads(PROGRAM.format(header=f"x: {kind}[N, M], y: {kind}[N, M]", call=call, kind=kind))
+        self.gradient, self.together = program.gradient, program.together
+        self.results = self.together(*self.point, *self.direction)
 
     def along(self, function):
         return slope(
             lambda step: function(*(x + step * v for x, v in zip(self.point, self.direction))), 0, 1, 2e-5
         )
 
-    def results(self, convert):
-        point, direction = ([convert(x) for x in arrays] for arrays in (self.point, self.direction))
-        return self.value(*point), *self.gradient(*point), *self.hvp(*point, *direction)
-
 
 case_of = cache(Case)
-
-
-def single(x):
-    return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)
-
-
-def on_numpy(x):
-    return x
 
 
 def on_torch(x):
@@ -62,38 +62,67 @@ def on_torch(x):
 
 
 def on_jax(x):
-    jax = pytest.importorskip("jax")
-    jax.config.update("jax_enable_x64", True)
-    return jax.numpy.asarray(x)
+    return pytest.importorskip("jax").numpy.asarray(x)
 
 
 def on_dask(x):
     return pytest.importorskip("dask.array").from_array(x, chunks=(2, 3))
 
 
+LIBRARIES = {"numpy": np.asarray, "torch": on_torch, "jax": on_jax, "dask": on_dask}
+
+
+def kinds_of(name):
+    return ("real", "complex")[: 2 - OPERATIONS[name].real_only]
+
+
+def crossing():
+    for place, name in enumerate(OPERATIONS):
+        dtypes = list(product(kinds_of(name), ("double", "single")))
+        for turn, library in enumerate(LIBRARIES):
+            is_thinned = library in ("jax", "dask") and os.environ.get("COMBDIFF_ROWS") != "all"
+            for dtype in [dtypes[(place + turn) % len(dtypes)]] if is_thinned else dtypes:
+                yield name, library, *dtype
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_jax():
+    try:
+        from jax import config
+    except ImportError:
+        yield
+        return
+    config.update("jax_enable_x64", True)
+    config.update("jax_disable_most_optimizations", True)
+    yield
+    config.update("jax_disable_most_optimizations", False)
+
+
 def test_every_row_has_an_oracle():
     assert set(ORACLES) == set(OPERATIONS)
 
 
-@pytest.mark.parametrize(("name", "kind"), CASES)
-def test_to_second_order(name, kind):
+@pytest.mark.parametrize(("name", "kind"), [(name, kind) for name in OPERATIONS for kind in kinds_of(name)])
+def test_against_numpy_and_finite_differences(name, kind):
     case = case_of(name, kind)
-    assert_close(case.value(*case.point), case.oracle(*case.point))
-    gradient = case.gradient(*case.point)
+    value, gradient, hvp = case.results[0], case.results[1:3], case.results[3:]
+    assert_close(value, case.oracle(*case.point))
     want = case.along(lambda x, y: np.sum(np.abs(case.oracle(x, y) + 1) ** 2))
     assert_close(np.vdot(gradient, case.direction).real, want, 1e-6)
-    assert_close(np.array(case.hvp(*case.point, *case.direction)), case.along(case.gradient), 1e-6)
+    assert_close(np.array(hvp), case.along(lambda *at: case.together(*at, *case.direction)[1:3]), 1e-6)
     assert_close(define(str(case.gradient))(*case.point), gradient)
     assert case.gradient.latex()
 
 
-@pytest.mark.parametrize("precision", [on_numpy], ids=["double"])
-@pytest.mark.parametrize("library", [on_numpy])
-@pytest.mark.parametrize(("name", "kind"), CASES)
-def test_back_ends(name, kind, library, precision):
-    case, example = case_of(name, kind), library(precision(np.ones(2)[:, None]))
-    for got, want in zip(case.results(lambda x: library(precision(x))), case.results(on_numpy), strict=True):
-        assert library is on_numpy or type(got) is type(example)
-        got = np.asarray(got)
-        assert got.real.dtype == precision(np.ones(1)).dtype
-        assert_close(got, want, 2e-3 if precision is single else 1e-9)
+@pytest.mark.parametrize(("name", "library", "kind", "precision"), list(crossing()))
+def test_back_ends(name, library, kind, precision):
+    case, real = case_of(name, kind), np.float32 if precision == "single" else np.float64
+    dtype = np.result_type(real, 1j) if kind == "complex" else real
+    arguments = [LIBRARIES[library](x.astype(dtype)) for x in (*case.point, *case.direction)]
+    results = case.together(*arguments)
+    assert library == "numpy" or {type(got) for got in results} == {type(arguments[0])}
+    if library == "dask":
+        results = pytest.importorskip("dask").compute(*results, scheduler="synchronous", optimize_graph=False)
+    for got, want in zip(map(np.asarray, results), case.results, strict=True):
+        assert got.real.dtype == real
+        assert_close(got, want, 2e-3 if precision == "single" else 1e-9)
