@@ -9,7 +9,7 @@ from combdiff.calculus import calls, roots
 from combdiff.calculus.operators import OPERATORS
 from combdiff.calculus.pullback import placeholder
 from combdiff.errors import CombdiffError
-from combdiff.ir import build
+from combdiff.ir import build, vectors
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain
@@ -138,6 +138,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Sequence[int]]] = {
     "sqrt": (partial(elementwise, lambda x: x**t.HALF), [1]),
     "transpose": (_on_tensors(build.transpose), [1]),
     "trace": (_on_tensors(build.trace), [1]),
+    "outer": (_on_tensors(vectors.outer), [2]),
+    "diag": (_on_tensors(vectors.diag), [1]),
+    "cross": (_on_tensors(vectors.cross), [2]),
+    "kron": (_on_tensors(vectors.kron), [2]),
     "root": (_root, [2]),
 }
 

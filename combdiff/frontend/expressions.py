@@ -166,13 +166,15 @@ class Elaborator:
                 lambda *xs: build.multiply(x**-1 if o == "/" else x for o, x in zip(operators, xs)), *values
             )
 
-        for operator, part in zip(rest[::2], rest[1::2]):
+        for before, operator, part in zip((first, *rest[1::2]), rest[::2], rest[1::2]):
             if operator == "@":
+                self._warn_if_elementwise(before, in_trace=False)
+                self._warn_if_elementwise(part, in_trace=False)
                 with self.source.blaming(operator):
                     left = values[0] if len(values) == 1 else product()
                     operators, values = ["*"], [build.matmul(as_tensor(left), as_tensor(self.value(part)))]
                 if part.data == "adjoint" and not as_tensor(values[0]).rank:
-                    notice = "`x @ y'` of vectors is a scalar; an outer product is `array(i, j: x[i] * conj(y[j]))`"
+                    notice = "`x @ y'` of vectors is a scalar; an outer product is `outer(x, conj(y))`"
                     warnings.warn(str(self.source.error(notice, operator)), CombdiffWarning, stacklevel=2)
             else:
                 operators.append(operator)
@@ -189,6 +191,29 @@ class Elaborator:
 
     def _power(self, _: Syntax, base: Syntax, exponent: Syntax) -> Value:
         return elementwise(raised, self.value(base), self.value(exponent))
+
+    def _warn_if_elementwise(self, syntax: Any, in_trace: bool) -> None:
+        """Warns of a power or function of a square matrix, where a reader of papers means the matrix function."""
+        if syntax.data == "power":
+            inner, exponent = syntax.children[0], self.source.quote(syntax.children[1])
+            if not in_trace and exponent.strip("( )") != "-1":
+                return
+            meant = "inv({})" if exponent.strip("( )") == "-1" else f"matrix_power({{}}, {exponent})"
+        elif in_trace and syntax.data == "call" and syntax.children[0].data == "name" and syntax.children[1]:
+            name, inner = syntax.children[0].children[0], syntax.children[1].children[0]
+            if name not in ("exp", "log", "sqrt") or not self._is_builtin(name):
+                return
+            meant = f"{name}m({{}})"
+        else:
+            return
+        matrix = self.value(inner)
+        if isinstance(matrix, t.Tensor) and matrix.rank > 1 and matrix.domains[-1] is matrix.domains[-2]:
+            written, meant = self.source.quote(syntax), meant.format(self.source.quote(inner))
+            notice = (
+                f"`{written}` acts on each element; the matrix function is `{meant}`. "
+                f"If you mean each element, give it a name, as in `let each = {written};`"
+            )
+            warnings.warn(str(self.source.error(notice, syntax)), CombdiffWarning, stacklevel=2)
 
     def _superscript(self, _: Syntax, base: Syntax, digits: Token) -> Value:
         value, exponent = self.value(base), int(digits[:9].translate(_SUPERSCRIPTS))
@@ -292,6 +317,9 @@ class Elaborator:
         if is_builtin and name in FUNCTIONS:
             function, counts = FUNCTIONS[name]
             _check_count(name, counts, written)
+            if name == "trace":
+                for part in _operands(written[0]):
+                    self._warn_if_elementwise(part, in_trace=True)
             return function(*[self.value(part) for part in written])
         found = (
             self.definitions[name](name)
@@ -367,6 +395,13 @@ class Elaborator:
         ):
             raise self.source.error("`diff` needs an index over a domain that is declared continuous", along)
         return t.FieldDerivative(t.Array((index,), value), (1,))[index]
+
+
+def _operands(syntax: Any) -> list[Any]:
+    """Returns the factors and terms of an expression, at any depth."""
+    if syntax.data not in ("sum", "product", "unary"):
+        return [syntax]
+    return [x for part in syntax.children if not isinstance(part, Token) for x in _operands(part)]
 
 
 def _named(name: str, value: Value) -> Value:
