@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import prod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from combdiff.runtime.samples import Sampler, stand_in
 from combdiff.runtime.symmetries import SymmetryCheck
 from combdiff.simplify import simplify
 
-if TYPE_CHECKING:
-    from combdiff.functions import Function
-
 TOLERANCE = 1e-6
 # A functional derivative meets the derivative of a sum over the grid only to second order in the spacing.
 GRID_TOLERANCE = 1e-2
@@ -34,7 +31,7 @@ _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 class Row(NamedTuple):
-    """`error` is relative, and `doubt` is how far the finite differences disagree among themselves."""
+    """One comparison: its relative `error`, and as `doubt` how far the finite differences disagree."""
 
     operator: str
     variable: str
@@ -44,6 +41,8 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
+    """What `Function.check` found. It prints as a table, and is true if every derivative agreed."""
+
     name: str
     sizes: Mapping[str, int]
     rows: Sequence[Row]
@@ -70,16 +69,16 @@ class Report:
     __repr__ = __str__
 
 
-def report(function: Function, names: Sequence[str], given: Mapping[str, Any], seed: int = 0) -> Report:
-    """`given` has arguments, sizes and grids by name. The rest is drawn at random."""
-    continuous = [domain for domain in function._domain_names.values() if domain.kind == "continuous"]
-    tensors = [p for p in function._free if isinstance(p, t.Variable)]
-    if names:
-        function.pullback(*names)
-    names = names or [x.name for x in tensors if x.type.values is None]
-    function = function.bind(**{k: x for k, x in given.items() if k not in {d.name for d in continuous}})
-    definition, notes = function._definition, []
-    for unknown in (p for p in function._free if isinstance(p, t.Unknown)):
+def report(
+    definition: Definition,
+    bound: Mapping[str, Any],
+    sizes: Mapping[str, int],
+    names: Sequence[str],
+    given_grids: Mapping[str, Any],
+) -> Report:
+    """Checks the derivatives in the named variables. Arguments and sizes that are not fixed are drawn at random."""
+    continuous, notes = [domain for domain in definition.domains() if domain.kind == "continuous"], []
+    for unknown in [p for p in definition.parameters if isinstance(p, t.Unknown) and p.name not in bound]:
         definition = with_function(definition, unknown, stand_in(unknown))
         notes.append(f"A smooth function stands in for {unknown.name}.")
     if not names:
@@ -87,9 +86,9 @@ def report(function: Function, names: Sequence[str], given: Mapping[str, Any], s
     if continuous and definition.assumptions:
         definition = replace(definition, assumptions=())
         notes.append("An identity of functions need not hold on a grid, so `assume` is left out.")
-    grids = _grids(definition, continuous, given)
-    fixed = {name: _in_double(definition.parameter(name), x) for name, x in function._bound.items()}
-    sampler = Sampler(definition, fixed, function._options.sizes, grids, seed)
+    grids = _grids(definition, continuous, given_grids)
+    fixed = {name: _in_double(definition.parameter(name), x) for name, x in bound.items()}
+    sampler = Sampler(definition, fixed, sizes, grids, seed=0)
     comparison = _Comparison(definition, sampler)
     rows: dict[tuple[str, str], Row] = {}
     wanted = [(operator, name) for name in names for operator in comparison.operators]
@@ -133,6 +132,8 @@ def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
 
 
 class _Comparison:
+    """Runs a definition and its derivatives at sampled points."""
+
     def __init__(self, definition: Definition, sampler: Sampler) -> None:
         self.sampler = sampler
         self.function = LibraryRunner(definition, {}, Options())
@@ -159,7 +160,7 @@ class _Comparison:
         return float(np.vdot(a, b).real * prod(grids[d].spacing for d in tensor.domains if d in grids))
 
     def rows(self, point: Mapping[str, Any], wanted: Sequence[tuple[str, str]]) -> Iterator[Row]:
-        """Those that this point decides."""
+        """Yields the comparisons that this point decides."""
         self.sampler.obstacle = "it is not finite and smooth at any random point that was tried"
         for operator, name in wanted:
             try:
@@ -207,10 +208,10 @@ def _norm(x: Any) -> float:
 
 
 def _discrepancy(claimed: Any, along: Callable[[float], Any]) -> tuple[float, float]:
-    """The error of a slope, and the doubt of the fourth-order difference whose step suits best."""
+    """Returns the error of a slope, and the doubt of the fourth-order difference whose step suits best."""
     size = _norm(along(0))
-    slopes = [(8 * (along(h) - along(-h)) - (along(2 * h) - along(-2 * h))) / (12 * h) for h in _STEPS]
-    doubt, slope = min(((_norm(a - b), b) for a, b in pairwise(slopes)), key=lambda pair: pair[0])
+    quotients = [(8 * (along(h) - along(-h)) - (along(2 * h) - along(-2 * h))) / (12 * h) for h in _STEPS]
+    doubt, slope = min(((_norm(a - b), b) for a, b in pairwise(quotients)), key=lambda pair: pair[0])
     if not np.isfinite(size + doubt):
         return np.inf, np.inf
     scale = max(_norm(slope), 1e-3 * size)

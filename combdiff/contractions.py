@@ -12,7 +12,7 @@ from combdiff.ir.indices import Domain, Index
 
 
 def for_any_size(function: Function, **typical: int) -> Callable[..., Any]:
-    """The function as NumPy code that is planned once, for typical sizes. A call would plan for each new shape."""
+    """Returns a function as NumPy code that is planned once, where a call would plan for each new shape."""
     scope: dict[str, Callable[..., Any]] = {}
     exec(compile(function.source("numpy", **typical), f"<combdiff {function.name}>", "exec"), scope)
     return scope[function.name]
@@ -22,7 +22,7 @@ def for_any_size(function: Function, **typical: int) -> Callable[..., Any]:
 def contraction(
     subscripts: str, is_complex: bool, typical: tuple[tuple[str, int], ...]
 ) -> Callable[..., Any]:
-    """`for_any_size` of a product in einsum's notation. `typical` has sizes for some of the letters."""
+    """Returns `for_any_size` of a product in einsum's notation. `typical` has sizes for some letters."""
     inputs, output = subscripts.split("->")
     index = {letter: Index(letter, Domain(letter)) for letter in inputs.replace(",", "")}
     operands = [[index[letter] for letter in word] for word in inputs.split(",")]

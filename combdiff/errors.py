@@ -44,7 +44,7 @@ class CombdiffWarning(UserWarning):
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A clause that suggests the closest known name, or nothing."""
+    """Returns a clause that suggests the closest known name, or nothing."""
     names = sorted(known)
     close = [other for other in names if other.lower() == name.lower()] or get_close_matches(name, names, 1)
     return f"; did you mean `{close[0]}`?" if close else ""
@@ -62,7 +62,7 @@ def optional(module: str, extra: str) -> Any:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """The argument `name` as an int, or an error."""
+    """Returns the argument `name` as an int, or raises."""
     if not isinstance(value, Integral) or int(value) < least:
         raise CombdiffError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)

@@ -17,7 +17,7 @@ _LINE_END = re.compile("\r+\n|[\r\x85\u2028\u2029]")
 
 
 def read_text(path: str | PathLike[str], most_bytes: int | None = None) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252. Lines end in \\n."""
+    """Reads UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or Windows-1252, with any line ends."""
     if not isinstance(path, str | PathLike):
         raise CombdiffError(f"expected the path of a file, not {type(path).__name__}")
     try:

@@ -347,7 +347,17 @@ class Function:
         """
         from combdiff.checking import report
 
-        found = report(self._for_arguments(given), names, given)
+        function = self._for_arguments(given)
+        if names:
+            function.pullback(*names)
+        variables = [p.name for p in function._free if isinstance(p, t.Variable) and p.type.values is None]
+        grids = {
+            d: given.pop(d)
+            for d, x in function._domain_names.items()
+            if x.kind == "continuous" and d in given
+        }
+        fixed = function.bind(**given)
+        found = report(fixed._definition, fixed._bound, fixed._options.sizes, names or variables, grids)
         if not found.passed:
             raise CombdiffError(f"the check of `{self.name}` failed\n{found}")
         return found

@@ -143,7 +143,7 @@ class Value:
 
     @property
     def is_scale(self) -> bool:
-        """It is nothing but its scale."""
+        """Whether it is nothing but its scale."""
         return self.source == ONE.source
 
     def spans(self, dimension: int) -> bool:
@@ -155,19 +155,19 @@ class Value:
 
     @property
     def is_transpose(self) -> bool:
-        """It reads each element of a buffer once, with the dimensions in any order."""
+        """Whether it reads each element of a buffer once, with the dimensions in any order."""
         count = len(self.view)
         is_whole = isinstance(self.source, Buffer) and all(map(self.spans, range(count)))
         return is_whole and count == len(self.axes) == len({stride.axis for stride in self.view})
 
     @property
     def is_buffer(self) -> bool:
-        """It reads a buffer just as it is."""
+        """Whether it reads a buffer just as it is."""
         return self.is_transpose and all(stride.axis == n for n, stride in enumerate(self.view))
 
     @property
     def is_strided(self) -> bool:
-        """It is not one contiguous block in the order of its axes, so to reshape it is to copy it."""
+        """Whether to reshape it is to copy it, since it is not one block in the order of its axes."""
         if not isinstance(self.source, Buffer) or not self.axes:
             return False
         if self.source.layout is None:

@@ -18,7 +18,7 @@ def reuse_buffers(procedure: Procedure, target: Target) -> None:
     for place in reversed(range(end)):
         step = steps[place]
         own = [last_use.setdefault(result, place) for result in step.results]
-        # A view keeps its base, and a local function reads its surroundings later.
+        # A view keeps its base, and a local function reads outer buffers later.
         until = max(own) if step.may_alias else place
         for buffer in step.inputs:
             last_use[buffer] = max(last_use.get(buffer, 0), until)

@@ -24,7 +24,7 @@ class Costs:
         return prod(self.target.sizes[index.domain] for index in indices)
 
     def is_fixed(self, factors: Iterable[Factor]) -> bool:
-        """It depends on bound arguments alone, and so costs nothing in a call."""
+        """Tells whether factors depend on bound arguments alone, and so cost nothing in a call."""
         return all(v.name in self.target.bound for factor in factors for v in factor.tensor.free_variables)
 
     def addition(self, indices: Iterable[Index]) -> int:

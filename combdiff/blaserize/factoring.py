@@ -75,6 +75,8 @@ class Offer(NamedTuple):
 
 
 class Factoring:
+    """Chooses the brackets of each polynomial by their cost."""
+
     def __init__(self, costs: Costs) -> None:
         self.costs = costs
         self._egraph = EGraph()
@@ -226,7 +228,7 @@ class Factoring:
 
 
 def _pulled_out(monomial: Monomial, place: int) -> tuple[Monomial, Monomial] | None:
-    """One factor under canonical dummies, and the rest of the monomial under the same names."""
+    """Returns one factor under canonical dummies, and the rest of the monomial under the same names."""
     factor = monomial.factors[place]
     if is_inverse(unnamed(factor.tensor)) or not all(isinstance(arg, Index) for arg in factor.args):
         return None

@@ -14,7 +14,7 @@ from combdiff.ir.symmetry import Move, Symmetry, swap
 
 # Below these sizes the plain product wins: elements of the larger operand, and of a symmetric matrix.
 _SMALLEST_PACKED = 1 << 12
-_SMALLEST_HALVED = 1 << 18
+_SMALLEST_SYMV = 1 << 18
 # To gather an element takes as long as this many multiply-adds inside BLAS.
 _GATHER = 40
 
@@ -35,7 +35,7 @@ def _runs(value: Value, among: Collection[Axis]) -> list[Run]:
 
 
 def inherited(axes: Sequence[Axis], left: Value, right: Value) -> Symmetry:
-    """The symmetry that a product has from the axes that only one of its factors carries."""
+    """Returns the symmetry that a product has from the axes that only one of its factors carries."""
     runs = [run for a, b in ((left, right), (right, left)) for run in _runs(a, {*axes}.difference(b.axes))]
     pairs = [(axes.index(a), axes.index(b), run.sign) for run in runs for a, b in pairwise(run.axes)]
     return Symmetry(tuple(swap(len(axes), *pair) for pair in pairs))
@@ -82,10 +82,12 @@ def packed_product(emitter: Emitter, big: Value, small: Value, summed: Collectio
     gathers = _GATHER // (1 + 3 * big.is_complex) * gathered
     # A product with few columns is bound by memory, and costs as if it had more.
     packed, plain = counts[0] * counts[1] * max(counts[2], 16), big.size * max(size_of(columns), 16)
-    halves = not columns and not big.is_complex and big.size >= _SMALLEST_HALVED and len(rows) == len(inner)
-    halves = halves and _has(big, list(zip(rows, inner)), 1)
+    reads_triangle = (
+        not columns and not big.is_complex and big.size >= _SMALLEST_SYMV and len(rows) == len(inner)
+    )
+    reads_triangle = reads_triangle and _has(big, list(zip(rows, inner)), 1)
     if packed + gathers >= plain:
-        if not halves or not lies_ready:
+        if not reads_triangle or not lies_ready:
             return None
         operands = _grouped(big, rows, inner), _grouped(small, inner)
         step = LibraryCall("symmetric_matvec", operands, "symv", is_grouped=True, flops=2 * big.size)
@@ -96,12 +98,12 @@ def packed_product(emitter: Emitter, big: Value, small: Value, summed: Collectio
         _triangle(emitter, *group)
         for group in ((rows, row_runs), (inner, inner_runs), (columns, column_runs))
     ]
-    halves = halves and _positions(rows, row_runs) == _positions(inner, inner_runs)
-    return _product(emitter, big, small, (rows, inner, columns), triangles, counts, is_fixed, halves)
+    reads_triangle = reads_triangle and _positions(rows, row_runs) == _positions(inner, inner_runs)
+    return _product(emitter, big, small, (rows, inner, columns), triangles, counts, is_fixed, reads_triangle)
 
 
 def _runs_once_imposed(big: Value, rows: Sequence[Axis], imposed: Sequence[Run]) -> list[Run]:
-    """Exchanging two rows is a symmetry if it is one together with an exchange that is summed over."""
+    """Returns two rows whose exchange is a symmetry together with an exchange that is summed over."""
     for pair, run, sign in product(combinations(rows, 2), imposed, (1, -1)):
         if _has(big, [pair, (run.axes[0], run.axes[1])], sign * run.sign):
             return [Run(pair, sign)]
@@ -136,7 +138,7 @@ def _product(
     triangles: list[Value],
     counts: list[int],
     is_fixed: bool,
-    halves: bool,
+    reads_triangle: bool,
 ) -> Value:
     (rows, inner, columns), (of_rows, of_inner, of_columns) = groups, triangles
     itemsize = emitter.target.itemsize(big.dtype)
@@ -152,7 +154,7 @@ def _product(
     flops, size = 2 * prod(counts) * (1 + 3 * big.is_complex), counts[0] * counts[2]
     if is_fixed:
         left = call("pack", "pack", matrix, of_rows, of_inner, size=counts[0] * counts[1])
-        function, kernel = ("symmetric_matvec", "symv") if halves else ("np.matmul", "gemm")
+        function, kernel = ("symmetric_matvec", "symv") if reads_triangle else ("np.matmul", "gemm")
         packed = call(function, kernel, left, right, size=size, flops=flops)
     else:
         strip = min(max(32 * size_of(inner), 1 << 18), counts[0] * size_of(inner)) * 3 // 2

@@ -10,7 +10,7 @@ from combdiff.blaserize import packing
 from combdiff.blaserize.arrays import Axis, Value, numbers, size_of
 from combdiff.blaserize.emitter import Emitter
 from combdiff.blaserize.stacks import MatrixStack
-from combdiff.blaserize.steps import Contraction, MatrixProduct, Method
+from combdiff.blaserize.steps import BatchedMatmul, Contraction, Method
 from combdiff.ir.symmetry import Move
 
 _MOST_VARIANTS = 96
@@ -30,7 +30,7 @@ class MatrixLayout(NamedTuple):
 
 
 def variants(value: Value) -> Iterator[Value]:
-    """The same values with the axes relabelled by each move of the symmetry, the identity first."""
+    """Yields the same values with the axes relabelled by each move of the symmetry, the identity first."""
     symmetry = value.symmetry
     if not symmetry or symmetry.negates:
         yield value
@@ -99,7 +99,7 @@ def _contraction(
     emitter: Emitter,
     left: Value,
     right: Value,
-    method: Method | MatrixProduct,
+    method: Method | BatchedMatmul,
     axes: Sequence[Axis],
     copied: int = 0,
 ) -> Value:
@@ -194,5 +194,5 @@ def _matmul(
     (left, above), (right, beside) = sides if big_first else reversed(sides)
     stacks = MatrixStack(left, lead, above, inner), MatrixStack(right, lead, inner, beside)
     copied = sum(x.value.size * emitter.target.itemsize(x.value.dtype) for x in stacks if x.is_copied)
-    method = MatrixProduct(lead, above, inner, beside, is_mixed)
+    method = BatchedMatmul(lead, above, inner, beside, is_mixed)
     return _contraction(emitter, left, right, method, (*lead, *above, *beside), copied)

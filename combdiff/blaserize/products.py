@@ -88,6 +88,8 @@ def _is_empty(store: TensorStore, monomial: Monomial, region: Region, axes: Sequ
 
 
 class _Product:
+    """Plans the factors and masks of one monomial over a region."""
+
     def __init__(self, store: TensorStore, region: Region, monomial: Monomial, kept: list[Axis]) -> None:
         self.store = store
         self.emitter = store.emitter

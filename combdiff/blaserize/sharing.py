@@ -43,7 +43,7 @@ def _fingerprint(part: Part, conj: bool) -> Labelling:
 
 
 def _correspondence(known: Part, wanted: Part) -> tuple[dict[Index, Index], int, bool] | None:
-    """How to rename, scale and conjugate `known` so that it is `wanted`."""
+    """Returns how to rename, scale and conjugate `known` so that it is `wanted`, if that is possible."""
     if len(known.opened) != len(wanted.opened):
         return None
     theirs = _fingerprint(known, False)
@@ -90,7 +90,7 @@ class Sharing:
         kept: Collection[Index],
         axes: dict[Index, Axis],
     ) -> Iterator[tuple[tuple[int, ...], Value]]:
-        """The computed products among the factors at `places`, the largest first."""
+        """Yields the computed products among the factors at `places`, the largest first."""
         for count in range(len(places) if len(places) <= _MOST_FACTORS else 2, 1, -1):
             for chosen in combinations(places, count):
                 for known, value in self._computed.get(_signature([factors[place] for place in chosen]), ()):

@@ -20,7 +20,7 @@ class MatrixStack(NamedTuple):
 
     @property
     def is_flipped(self) -> bool:
-        """It lies in memory as the stack of the transposes, which BLAS reads as well."""
+        """Whether it lies in memory as the stack of the transposes, which BLAS reads as well."""
         return bool(self.rows and self.columns) and self.value.axes == (
             *self.batch,
             *self.columns,
@@ -29,7 +29,7 @@ class MatrixStack(NamedTuple):
 
     @property
     def is_moved(self) -> bool:
-        """Its axes must change places before they can be merged."""
+        """Whether its axes must change places before they can be merged."""
         return not self.is_flipped and self.value.axes != (*self.batch, *self.rows, *self.columns)
 
     @property

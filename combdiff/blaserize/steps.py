@@ -77,7 +77,7 @@ class Step:
 
     @property
     def is_setup(self) -> bool:
-        """It depends on sizes and bound arguments alone, and so runs once."""
+        """Whether it depends on sizes and bound arguments alone, and so runs once."""
         return not any(result.varies for result in self.results)
 
 
@@ -112,7 +112,7 @@ class Fold(Step):
         return (self.operand,)
 
 
-class MatrixProduct(NamedTuple):
+class BatchedMatmul(NamedTuple):
     """A contraction as a stack over `lead` of (rows by inner) times (inner by columns) matrices."""
 
     lead: tuple[Axis, ...]
@@ -124,7 +124,7 @@ class MatrixProduct(NamedTuple):
 
 
 class Method(Enum):
-    """How NumPy does a contraction that is no `MatrixProduct`."""
+    """How NumPy does a contraction that is no `BatchedMatmul`."""
 
     DOT = "dot"
     EINSUM = "einsum"
@@ -136,7 +136,7 @@ class Contraction(Step):
 
     left: Value
     right: Value
-    method: Method | MatrixProduct
+    method: Method | BatchedMatmul
 
     @property
     def kernel(self) -> str:
@@ -336,7 +336,7 @@ class LocalFunction(Step):
     body: Procedure
 
     def __post_init__(self) -> None:
-        # It keeps its surroundings alive, as a view keeps its base.
+        # It keeps the outer buffers that it reads alive, as a view keeps its base.
         self.may_alias = True
 
     @property

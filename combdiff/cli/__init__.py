@@ -111,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _listed(kind: Any) -> Any:
-    """An option may be repeated, or hold a list with commas."""
+    """Returns the values of an option that may be repeated, or hold a list with commas."""
     return lambda text: [kind(item.strip()) for item in text.split(",")]
 
 

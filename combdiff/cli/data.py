@@ -24,7 +24,7 @@ _BLOCK_BYTES = 1 << 26
 
 
 def arguments_in(sources: Sequence[str], names: Collection[str], lazily: bool = False) -> dict[str, Any]:
-    """A source is a file of arrays by name, or `NAME=FILE` for one array. Later ones take precedence."""
+    """Reads files of arrays by name, and `NAME=FILE` for one array. Later sources take precedence."""
     arguments: dict[str, Any] = {}
     for source in sources:
         name, equals, file = source.partition("=")
@@ -40,7 +40,7 @@ def arguments_in(sources: Sequence[str], names: Collection[str], lazily: bool = 
 
 
 def _read(path: Path, name: str, names: Collection[str], lazily: bool) -> dict[str, Any]:
-    """If the file holds a single array, that is called `name`."""
+    """Reads the arrays of a file. If it holds a single one, that is called `name`."""
     if path.is_dir():
         if not any((path / mark).exists() for mark in _ZARR_MARKS):
             raise ValueError("it is a directory, but no Zarr store")
@@ -125,7 +125,7 @@ def check_output(output: str | None, inputs: Sequence[str]) -> None:
 
 @contextmanager
 def replacing(output: str) -> Iterator[Path]:
-    """A path to write to, which takes the place of `output` only if nothing is raised."""
+    """Yields a path to write to, which takes the place of `output` only if nothing is raised."""
     try:
         if os.path.exists(output) and not (os.path.isfile(output) or os.path.isdir(output)):
             yield Path(output)  # a device or a pipe
@@ -149,7 +149,7 @@ def replacing(output: str) -> Iterator[Path]:
 
 
 def save(output: str, arrays: Mapping[str, Any]) -> None:
-    """In the format that the suffix names, by default `.npz`. Only Zarr takes Dask arrays."""
+    """Writes arrays in the format that the suffix names, by default `.npz`. Only Zarr takes Dask arrays."""
     suffix = Path(output).suffix.lower()
     if suffix == ".npy" and len(arrays) > 1:
         raise CombdiffError(f"a .npy file holds one array, but there are {len(arrays)} results; use .npz")

@@ -55,7 +55,7 @@ class Selection:
         return not self.wrt or (set(self.wrt) <= set(function.parameters) and (is_scalar or not scalars_only))
 
     def function(self, name: str) -> Function:
-        """The def, with the function parameters that the options give."""
+        """Returns the def, with the function parameters that the options give."""
         function = self.program[name]
         given = {
             key: self.program[other] for key, other in self.functions.items() if key in function.parameters
@@ -63,13 +63,13 @@ class Selection:
         return function.bind(**given) if given else function
 
     def target(self, name: str) -> Function:
-        """The def or its gradient, on the grids."""
+        """Returns the def or its gradient, on the grids."""
         function = self.function(name).grad(*self.wrt) if self.wrt else self.function(name)
         grids = self.grids_of(function)
         return function.discretize(**grids) if grids else function
 
     def runnable(self, name: str) -> Function:
-        """As `target`, where no continuous domain may be left."""
+        """Returns `target`, or raises if a continuous domain is left."""
         function = self.target(name)
         for domain in (d.name for d in function._domain_names.values() if d.kind == "continuous"):
             raise CombdiffError(
@@ -85,7 +85,7 @@ class Selection:
 
     @contextmanager
     def blaming(self, name: str) -> Iterator[None]:
-        """An error that has no place of its own gets that of the def."""
+        """Gives the def's place to any error that has none of its own."""
         try:
             yield
         except CombdiffError as error:

@@ -55,7 +55,7 @@ def _beats_blas(step: s.Contraction, chosen: dict[Buffer, Recipe]) -> bool:
         return size_of(axis for axis in value.axes if long_extents([axis.size]))
 
     axes = axes_of(step)
-    if not isinstance(step.method, s.MatrixProduct) or not long_extents(
+    if not isinstance(step.method, s.BatchedMatmul) or not long_extents(
         a.size for a in axes if a not in step.axes
     ):
         return True

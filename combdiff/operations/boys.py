@@ -6,7 +6,7 @@ import numpy as np
 
 
 def boys(order: Any, x: Any) -> Any:
-    """The integral of t^(2 order) exp(-x t^2) over 0 < t < 1."""
+    """Returns the integral of t^(2 order) exp(-x t^2) over 0 < t < 1."""
     if np.ndim(order):
         order, x = np.broadcast_arrays(order, x)
         values = np.empty(x.shape, np.result_type(x, 1.0))
@@ -35,7 +35,7 @@ def boys(order: Any, x: Any) -> Any:
 
 
 def boys_table(n: int) -> Any:
-    """Taylor coefficients on a grid, which ends where the integral may as well run to infinity."""
+    """Returns Taylor coefficients on a grid, which ends where the integral may as well run to infinity."""
     tables = vars(boys_table).setdefault("tables", {})
     if n not in tables:
         density, degree = 64, 5

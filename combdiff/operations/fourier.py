@@ -32,7 +32,7 @@ def _kernels(name: str, options: str = "") -> Kernels:
 
 
 def _scaled_inverse(name: str, power: int, y: Application, _: int, k: Tensor) -> Tensor:
-    """The adjoint of a transform is the opposite one, times or over the number of points."""
+    """Returns the adjoint of a transform: the opposite one, times or over the number of points."""
     points = multiply(t.Position(domain.size) for domain in y.domains[y.batch :])
     return broadcast(lambda x: points**power * x, application(name, [k], y.width))
 

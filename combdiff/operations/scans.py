@@ -28,7 +28,7 @@ def solve_recurrence(xp: Any, a: Any, b: Any) -> Any:
 
 
 def _backwards(a: Tensor, k: Tensor) -> Tensor:
-    """The adjoint recurrence s[i] = conj(a[i+1]) s[i+1] + k[i]."""
+    """Solves the adjoint recurrence s[i] = conj(a[i+1]) s[i+1] + k[i]."""
     return flipped(recurrence(flipped(shifted(broadcast(lambda x: x.conj(), a), 1)), flipped(k)))
 
 
@@ -38,7 +38,7 @@ def _recurrence_pullback(node: Application, position: int, k: Tensor) -> Tensor:
 
 
 def _cumprod_pullback(node: Application, _: int, k: Tensor) -> Tensor:
-    """It does not divide, and so is right where an element is zero."""
+    """Pulls back without dividing, and so is right where an element is zero."""
     return broadcast(lambda s, y: s * y.conj(), _backwards(node.args[0], k), shifted(node, -1, 1))
 
 

@@ -48,7 +48,7 @@ def erfcx_by_erfc(jax: Any, x: Any) -> Any:
 def _special(
     name: str, *partials: Rule | None, scipy: str = "", symbol: str = "", **facts: Any
 ) -> Callable[..., Scalar]:
-    """A function of `scipy.special`. With a `symbol` and two arguments, the first is its order."""
+    """Enters a function of `scipy.special`. With a `symbol` and two arguments, the first is its order."""
     arguments = ", ".join(f"{{{n}}}" for n in range(len(partials)))
     if symbol:
         facts["latex"] = symbol + (r"\left({0}\right)" if len(partials) == 1 else r"\left({1}\right)")
@@ -63,7 +63,7 @@ def _hosted(kernel: Callable[..., Any]) -> Kernels:
 
 
 def _bessel(name: str, symbol: str, lower: int, upper: int, **facts: Any) -> Callable[..., Scalar]:
-    """A Bessel function of any order, whose derivative is a combination of its two neighbours."""
+    """Enters a Bessel function of any order, whose derivative is a combination of its two neighbours."""
 
     def slope(v: Scalar, x: Scalar) -> Scalar:
         return (lower * apply(name, v - 1, x) + upper * apply(name, v + 1, x)) / 2

@@ -47,12 +47,12 @@ def kernel_helpers() -> dict[str, Callable[..., Any]]:
 
 
 def constant(*_: object) -> t.Scalar:
-    """The derivative of a function that is constant between its jumps."""
+    """Returns the derivative of a function that is constant between its jumps."""
     return t.ZERO
 
 
 def no_slope(*_: object) -> None:
-    """The pullback of an array operation that is constant between its jumps."""
+    """Stands for the pullback of an array operation that is constant between its jumps."""
 
 
 def apply(name: str, *args: t.Operand) -> t.Scalar:
@@ -83,7 +83,7 @@ def reduced(name: str, indices: Sequence[Index], body: t.Scalar) -> t.Scalar:
 
 
 def core_domains(row: ArrayOperation, args: Sequence[t.Tensor], width: int) -> dict[str, tuple[Domain, ...]]:
-    """The domains of each letter of the signature. It raises if the arguments do not fit that."""
+    """Returns the domains of each letter of the signature, or raises if the arguments do not fit it."""
     found: dict[str, tuple[Domain, ...]] = {}
     for arg, letters in zip(args, row.inputs, strict=True):
         rest = arg.domains
@@ -106,7 +106,7 @@ def _wanted_shapes(row: ArrayOperation) -> str:
 
 
 def new_domain(row: ArrayOperation, cores: Mapping[str, tuple[Domain, ...]]) -> Domain:
-    """The usual domain of the axis that only the result has."""
+    """Returns the usual domain of the axis that only the result has."""
     assert row.new_axis is not None
     domains = {letter: own[0] for letter, own in cores.items() if len(own) == 1}
     length, divisor = row.new_axis(domains)

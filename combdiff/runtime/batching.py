@@ -12,7 +12,7 @@ from combdiff.ir.symmetry import Symmetry
 
 
 def batched(definition: Definition, variables: Collection[t.Variable]) -> Definition:
-    """With a new first axis on these parameters and on every output. There must be no assumptions."""
+    """Returns a definition without assumptions, with a new first axis on these variables and every output."""
     taken = [p.name for p in definition.parameters] + [domain.name for domain in definition.domains()]
     (item,) = fresh_axes([Domain(unused_name("batch", taken))])
     stacks: dict[Any, t.Variable] = {x: _stacked(x, item.domain) for x in variables}

@@ -25,7 +25,7 @@ def inlined(
     bound: Mapping[str, Any],
     sizes: Mapping[str, int],
 ) -> tuple[Definition, dict[str, Any], dict[str, int]]:
-    """`caller` with `given` in place of `unknown`, and `given`'s bound arguments and sizes as named there."""
+    """Returns `caller` with `given` in place of `unknown`, and `given`'s bound arguments and sizes there."""
     free = [p for p in given.parameters if p.name not in bound]
     declared = unknown.declared.parameters
     if len(free) != len(declared):

@@ -11,7 +11,7 @@ from combdiff.ir.terms import TensorType
 
 
 def image(move: Move, declared: TensorType, shape: Sequence[int], places: Sequence[Any]) -> tuple[Any, ...]:
-    """The positions in storage that a move ties to `places`, which has an array for each axis."""
+    """Returns the positions in storage that a move ties to `places`, which has an array for each axis."""
     moved = []
     for slot, domain, size in zip(move.slots, declared.domains, shape):
         place = places[abs(slot) - 1]
@@ -32,7 +32,7 @@ class Coordinates:
         self.size = self.size if self._basis is None else self._basis.shape[1]
 
     def pack(self, array: Any) -> np.ndarray:
-        """What breaks the symmetry is projected away."""
+        """Returns the coordinates of an array. What breaks the symmetry is projected away."""
         parts = np.array(array, self.dtype, order="C").reshape(-1).view(float)
         return parts if self._basis is None else np.asarray(self._basis.T @ parts)
 

@@ -85,7 +85,7 @@ def _in_range(name: str, domain: str, first: int, last: int, block: Any) -> Any:
 
 
 def _guard(variable: t.Variable, array: Any, in_full: bool) -> Any:
-    """A lazy zero, which raises when it is computed if the array lacks its symmetry."""
+    """Returns a lazy zero, which raises when it is computed if the array lacks its symmetry."""
     zero = np.zeros((), np.float32)
     if in_full:
         (nearest,) = _lazy(projection(variable.type), [array], array.real.dtype)

@@ -28,6 +28,8 @@ _PRIMITIVE.multiple_results = True
 
 @dataclass(frozen=True)
 class _JaxCall:
+    """The parameter of the primitive: which function it runs, and in which precision."""
+
     function: LibraryRunner
     callables: tuple[Any, ...]
     real: Any
@@ -108,7 +110,7 @@ def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, call: _JaxCall) -> t
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _JaxCall) -> list[Any]:
-    """JAX pairs complex numbers without conjugation, so its cotangents are the conjugates of ours."""
+    """Pulls cotangents back. JAX's are the conjugates of ours, since it pairs without conjugation."""
     linear = [n for n, x in enumerate(arrays) if ad.is_undefined_primal(x)]
     known = [jnp.zeros(x.aval.shape, x.aval.dtype) if n in linear else x for n, x in enumerate(arrays)]
     function, positions = call.function, linear
@@ -157,10 +159,10 @@ def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     if verdicts:
         # A product, so that the gradient is NaN too.
         outputs = [y * jnp.where(jnp.stack(verdicts).all(), 1, jnp.nan).astype(own.real) for y in outputs]
-    halves = {
+    dtypes = {
         x.dtype for x in given if isinstance(x, jax.Array) and x.ndim and jnp.issubdtype(x.dtype, jnp.inexact)
     }
-    if len(halves) == 1 and (half := halves.pop()).itemsize < 4:
+    if len(dtypes) == 1 and (half := dtypes.pop()).itemsize < 4:
         outputs = [y if jnp.iscomplexobj(y) else y.astype(half) for y in outputs]
     return function.result(outputs)
 
@@ -168,7 +170,7 @@ def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
 def _verdicts(
     function: LibraryRunner, variable: t.Variable, x: Any, sizes: Mapping[Domain, int], precision: Any
 ) -> list[Any]:
-    """Whether a traced argument is as declared. For any other the answer is known now, and no is an error."""
+    """Returns whether a traced argument is as declared. Any other is checked now, and may raise."""
     values, checks = variable.type.values, function.options.checks
     if values is None and (not variable.symmetry or checks == "none"):
         return []

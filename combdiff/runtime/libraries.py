@@ -16,7 +16,7 @@ _hidden: dict[Any, Any] = {}
 
 
 def library_of(value: Any) -> str | None:
-    """None stands for NumPy, and for whatever it converts."""
+    """Returns the name of an array's library, or None for NumPy and whatever it converts."""
     for library, (module, name) in _ARRAY_TYPES.items():
         if isinstance(value, getattr(sys.modules.get(module), name, ())):
             return library
@@ -32,7 +32,7 @@ def common_library(arguments: Iterable[tuple[str, Any]]) -> str | None:
 
 
 def hidden_from_torch_compile(function: Callable[..., Any]) -> Any:
-    """It would otherwise try to trace the compiler itself."""
+    """Wraps a function so that `torch.compile` does not try to trace the compiler itself."""
     if "torch._dynamo" not in sys.modules:
         return function
     if function not in _hidden:
@@ -41,7 +41,7 @@ def hidden_from_torch_compile(function: Callable[..., Any]) -> Any:
 
 
 def shape_and_kind(value: Any) -> tuple[tuple[int, ...], str]:
-    """The kind is NumPy's letter for the dtype, such as "i", "f" or "c"."""
+    """Returns an array's shape, and NumPy's letter for its dtype, such as "i", "f" or "c"."""
     library = library_of(value)
     if library == "torch":
         kinds = {"c": value.is_complex(), "f": value.is_floating_point(), "b": "bool" in str(value.dtype)}
@@ -52,7 +52,7 @@ def shape_and_kind(value: Any) -> tuple[tuple[int, ...], str]:
 
 
 def as_argument(parameter: Variable, value: Any) -> Any:
-    """As `as_array`, but an array of another library stays what it is."""
+    """Checks an argument as `as_array` does, but leaves an array of another library as it is."""
     library = library_of(value)
     if library is None:
         return as_array(parameter, value)

@@ -65,7 +65,7 @@ class LibraryRunner:
         return LibraryRunner(replace(self.definition, assumptions=()), self.bound, self.options)
 
     def derivative(self, operator: str, positions: Sequence[int]) -> LibraryRunner:
-        """With respect to the variables at these positions."""
+        """Returns a derivative with respect to the variables at these positions."""
         names = [self.variables[position].name for position in positions]
         start = self.definition if self.definition.assumptions else self.simplified
         return self.remembered(
@@ -74,7 +74,7 @@ class LibraryRunner:
         )
 
     def batched(self, positions: Collection[int]) -> LibraryRunner:
-        """With one more, first, axis on the variables at these positions and on every output."""
+        """Returns it with a new first axis on the variables at these positions and on every output."""
         variables = [self.variables[position] for position in positions]
         return self.remembered(
             ("batched", *positions),
@@ -82,7 +82,7 @@ class LibraryRunner:
         )
 
     def arguments(self, values: Mapping[str, Any]) -> tuple[list[Any], tuple[Any, ...]]:
-        """The arrays, each of NumPy or of the other library, and the callables."""
+        """Returns the arrays, each of NumPy or of the other library, and the callables."""
         callables = tuple(as_callables(p, values[p.name]) for p in self.free if isinstance(p, t.Unknown))
         return [as_argument(variable, values[variable.name]) for variable in self.variables], callables
 
@@ -96,7 +96,7 @@ class LibraryRunner:
     def kernel(
         self, library: str, namespace: Mapping[str, Any], arrays: Sequence[Any], real: Any, complex_: Any
     ) -> Callable[[Sequence[Any], Sequence[Any]], list[Any]]:
-        """From arrays like these, and the callables, to the list of outputs."""
+        """Compiles a function from arrays like these, and the callables, to the list of outputs."""
         sizes, bound = self.sizes(arrays), dict(self.bound)
         kinds = {variable.name: shape_and_kind(x)[1] for variable, x in zip(self.variables, arrays)}
         for variable in self.definition.parameters:
@@ -141,7 +141,7 @@ class LibraryRunner:
             SymmetryCheck(variable, array.shape, precision or array.dtype, in_full)(array)
 
     def verify_assumptions(self, arrays: Iterable[np.ndarray], callables: Sequence[Any]) -> None:
-        """Only the full check covers them, and only then are the arrays drawn from the iterable."""
+        """Raises if a full check finds an assumption broken. Only then are the arrays drawn from the iterable."""
         if self.options.checks == "full" and self.definition.assumptions:
             bare = replace(self.simplified, result=t.Array((), t.ZERO), labels=())
             runner = self.remembered(("assumptions",), lambda: Runner(bare, self.bound, self.options))

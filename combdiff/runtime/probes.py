@@ -17,14 +17,14 @@ from combdiff.runtime.symmetries import SAMPLE
 
 @lru_cache(maxsize=256)
 def projection(declared: t.TensorType) -> LibraryRunner:
-    """The function that takes any tensor to the nearest one of this type."""
+    """Returns the function that takes any tensor to the nearest one of this type."""
     plain = t.Variable("x", t.TensorType(declared.domains, declared.is_complex))
     return LibraryRunner(Definition("projection", (plain,), projected(plain, declared)), {}, Options())
 
 
 @lru_cache(maxsize=256)
 def _places(declared: t.TensorType, shape: tuple[int, ...], in_full: bool) -> list[tuple[Any, ...]]:
-    """Where the sample lies, and then its image under each generator."""
+    """Returns where the sample lies, and then its image under each generator."""
     own: tuple[Any, ...] = np.indices(shape, sparse=True)
     if not in_full and np.prod(shape) > SAMPLE:
         drawn = np.random.default_rng(0).random((len(shape), SAMPLE))
@@ -35,7 +35,7 @@ def _places(declared: t.TensorType, shape: tuple[int, ...], in_full: bool) -> li
 
 
 def asymmetries(declared: t.TensorType, array: Any, in_full: bool) -> Iterator[tuple[Any, Any]]:
-    """For each generator, the largest violation in a sample and the largest entry, in the array's library."""
+    """Yields, for each generator, the largest violation in a sample and the largest entry."""
     if 0 in array.shape:
         return
     own, *others = (array[places] for places in _places(declared, tuple(array.shape), in_full))

@@ -38,7 +38,7 @@ class Options:
 
 
 def as_array(parameter: t.Variable, value: Any) -> Any:
-    """The argument as an array of numbers that its type allows."""
+    """Returns the argument as an array of numbers that its type allows, or raises."""
     try:
         array = np.asarray(value)
         array = (
@@ -144,7 +144,7 @@ class Runner:
     def _preparer(
         self, variable: t.Variable, example: Any, real: Any, sizes: Mapping[Domain, int]
     ) -> Callable[[Any], Any] | None:
-        """What each call must do to this argument: convert it, and check its values."""
+        """Returns what each call must do to this argument: convert it, and check its values."""
         check: Callable[[Any], None] | None = None
         dtype = np.result_type(real, 1j) if example.dtype.kind == "c" else real
         if variable.type.values is not None:

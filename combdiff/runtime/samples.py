@@ -29,7 +29,7 @@ _RANGES = [(-1.0, 1.0), (0.2, 0.8), (-0.2, 0.2), (1.5, 3.0)]
 
 
 def stand_in(unknown: t.Unknown) -> Definition:
-    """A smooth function of the declared type, with no structure that could hide a mistake."""
+    """Returns a smooth function of the declared type, with no structure that could hide a mistake."""
     parameters = tuple(
         placeholder(f"x{n}", declared) for n, declared in enumerate(unknown.declared.parameters)
     )
@@ -50,7 +50,7 @@ def stand_in(unknown: t.Unknown) -> Definition:
 
 
 class Sampler:
-    """`fixed` has the arguments, and `sizes` the sizes, that are not left to chance."""
+    """Draws random arguments, but for the `fixed` ones and the given `sizes`."""
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class Sampler:
         self._coordinates: dict[tuple[Any, ...], Coordinates] = {}
 
     def points(self, runnable: Definition) -> Iterator[dict[str, Any]]:
-        """`runnable` is the definition on its grids. When the points run out, `obstacle` may say why."""
+        """Yields arguments for `runnable`, the definition on its grids. When they run out, see `obstacle`."""
         resolver = Sizes(runnable)
         for attempt in range(_ATTEMPTS):
             if not self._choose_sizes(resolver, equal=attempt % 5 == 4):
@@ -86,7 +86,7 @@ class Sampler:
                 yield point
 
     def _choose_sizes(self, resolver: Sizes, equal: bool) -> bool:
-        """Small and different, so that an axis in the wrong place shows."""
+        """Chooses small sizes that differ, so that an axis in the wrong place shows."""
         known = self.known | {
             d.name: size for data in resolver.literals for d, size in zip(data.domains, data.shape)
         }
@@ -126,7 +126,7 @@ class Sampler:
         return self._coordinates[key]
 
     def draw(self, declared: t.TensorType, low: float = -1.0, high: float = 1.0) -> Any:
-        """Along a continuous domain it is smooth, and vanishes at the ends."""
+        """Returns a random tensor. Along a continuous domain it is smooth, and vanishes at the ends."""
         if (values := declared.values) is not None:
             first, last = evaluated(values.first, self._resolved), evaluated(values.last, self._resolved)
             shape = [self.sizes[domain.name] for domain in declared.domains]

@@ -12,6 +12,8 @@ from combdiff.ir.indices import Domain, Extent, IndexExpr
 
 
 class Sizes:
+    """Finds and checks the sizes of one definition's domains."""
+
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
         self.domains = definition.domains()
@@ -20,7 +22,7 @@ class Sizes:
     def resolve(
         self, shapes: Mapping[str, tuple[int, ...]], given: Mapping[str, int], otherwise: int | None = None
     ) -> dict[Domain, int]:
-        """`given` has sizes by domain name. A size that nothing tells is `otherwise`, or an error."""
+        """Returns every size, from shapes and `given` sizes. One that nothing tells is `otherwise`, or an error."""
         self._refuse_continuous()
         tensors: list[tuple[t.Variable | t.Data, tuple[int, ...]]] = [(x, x.shape) for x in self.literals]
         tensors += [

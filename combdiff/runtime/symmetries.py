@@ -15,7 +15,7 @@ _BLOCK = 1 << 18
 
 
 def tolerance(dtype: Any) -> float:
-    """Relative to the size of the entries: far above rounding, and far below a wrong declaration."""
+    """Returns a relative tolerance that is far above rounding, and far below a wrong declaration."""
     return 1e-3 if np.finfo(dtype).eps > 1e-10 else 1e-7
 
 
@@ -38,7 +38,7 @@ class SymmetryCheck:
         self._passed = b""
 
     def _pairs(self, flat: Any) -> list[tuple[Move, Any]]:
-        """For each generator, the flat positions of the entries and of their images, as two rows."""
+        """Returns, for each generator, the flat positions of the entries and of their images, as two rows."""
         if not self.shape:
             return [(move, np.zeros((2, 1), int)) for move in self.variable.symmetry.generators]
         own = np.unravel_index(flat, self.shape)
@@ -74,7 +74,7 @@ class SymmetryCheck:
                 self._examine(array, move, places, error)
 
     def _examine(self, array: Any, move: Move, places: Any, error: Any) -> None:
-        """The sample may hold nothing but rounding noise, so the scale is taken from the whole array."""
+        """Raises if the error is large beside the whole array. The sample may hold nothing but noise."""
         worst = int(np.argmax(np.abs(error)))
         flat = array.reshape(-1) if array.flags.c_contiguous else array.flat
         largest = max(np.abs(flat[start : start + _BLOCK]).max() for start in range(0, self.size, _BLOCK))

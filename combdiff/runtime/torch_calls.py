@@ -36,6 +36,8 @@ _NAMESPACE = namespace_of(torch_kernels, SimpleNamespace(**vars(torch) | {"asarr
 
 @dataclass(frozen=True)
 class _TorchCall:
+    """One call on tensors: which function it runs, in which precision and on which device."""
+
     function: LibraryRunner
     callables: tuple[Any, ...]
     real: Any
@@ -74,7 +76,7 @@ class _TorchCall:
             return kernel(tensors, self.callables)
 
     def _verify(self, tensors: Sequence[Any]) -> None:
-        """A sample is compared on the device. NumPy has the last word on what looks wrong there."""
+        """Checks a sample of each argument on the device. NumPy has the last word on what looks wrong there."""
         function, checks = self.function, self.function.options.checks
         if self.precisions and self.device.type != "meta":
             function.verify_assumptions((x.numpy(force=True) for x in tensors), self.callables)
@@ -98,6 +100,8 @@ def _like(value: Any, dtype: Any) -> Any:
 
 
 class _AutogradNode(torch.autograd.Function):  # type: ignore[misc,unused-ignore]
+    """Gives autograd and `torch.func` the compiled value, pullback, pushforward and batched form."""
+
     @staticmethod
     def forward(call: _TorchCall, *tensors: Any) -> tuple[Any, ...]:
         # A scalar may be an argument itself, and autograd would not let a view be changed in place.
@@ -129,8 +133,8 @@ class _AutogradNode(torch.autograd.Function):  # type: ignore[misc,unused-ignore
         moving = [n for n, v in enumerate(tangents) if v is not None and variables[n].type.values is None]
         call = ctx.call.derivative("pushforward", moving)
         symmetric = {len(tensors) + place for place, n in enumerate(moving) if variables[n].symmetry}
-        slopes = replace(call, tracked=call.tracked | symmetric)(*tensors, *(tangents[n] for n in moving))
-        return tuple(map(_like, slopes, ctx.dtypes))
+        pushed = replace(call, tracked=call.tracked | symmetric)(*tensors, *(tangents[n] for n in moving))
+        return tuple(map(_like, pushed, ctx.dtypes))
 
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], call: _TorchCall, *tensors: Any) -> tuple[Any, ...]:
@@ -161,14 +165,14 @@ def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     unknowns = [p.name for p in function.free if isinstance(p, t.Unknown)]
     guarded = tuple(tuple(_closed(name, part) for part in parts) for name, parts in zip(unknowns, callables))
     outputs = _TorchCall(function, guarded, real, device, tuple(precisions))(*tensors)
-    halves = {x.dtype for x in own.values() if x.ndim and (x.is_floating_point() or x.is_complex())}
-    if len(halves) == 1 and (half := halves.pop()) in (torch.float16, torch.bfloat16):
+    dtypes = {x.dtype for x in own.values() if x.ndim and (x.is_floating_point() or x.is_complex())}
+    if len(dtypes) == 1 and (half := dtypes.pop()) in (torch.float16, torch.bfloat16):
         outputs = [y if y.is_complex() else y.to(half) for y in outputs]
     return function.result(outputs)
 
 
 def _common_device(tensors: Mapping[str, Any]) -> Any:
-    """As in PyTorch, a scalar on the CPU goes with any device."""
+    """Returns the device of the tensors. As in PyTorch, a scalar on the CPU goes with any."""
     devices = {x.device: name for name, x in tensors.items() if x.ndim or x.device.type != "cpu"}
     if len(devices) > 1:
         places = " and ".join(f"`{name}` is on {device}" for device, name in devices.items())

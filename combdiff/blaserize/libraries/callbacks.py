@@ -4,7 +4,7 @@ from typing import Any
 
 
 def given_callable(function: Any, name: str, pulled: Any) -> Any:
-    """The value of a function parameter, or with `pulled` = (position, count) one argument's cotangent."""
+    """Returns the callable for a value, or with `pulled` = (position, count) for one argument's cotangent."""
     value, *pullback = function if isinstance(function, tuple) else (function,)
     if not pulled:
         return value

@@ -13,7 +13,7 @@ at = np.s_
 
 
 def working_dtype(*arguments: Any) -> Any:
-    """float64 if an array is in double precision, else float32. Scalars count only if all arrays are."""
+    """Returns float64 if an array is in double precision, else float32. Scalars count only by themselves."""
     arrays = [x for x in arguments if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.inexact)]
     bits = [jnp.finfo(x.dtype).bits for x in [x for x in arrays if x.ndim] or arrays]
     return jnp.result_type(float if max(bits, default=64) > 32 else jnp.float32)
@@ -34,7 +34,7 @@ owned = cast
 
 
 def add_at(total: Any, places: Any, values: Any) -> Any:
-    """total[places] += values, where places may repeat."""
+    """Returns the total with values added at places that may repeat."""
     return total.at[places].add(values)
 
 

@@ -10,7 +10,7 @@ from combdiff.blaserize.libraries.root_search import newton_on_host
 
 
 def working_dtype(*arguments: Any) -> Any:
-    """float32 if every array is in single precision, and float64 otherwise. Scalars count only by themselves."""
+    """Returns float32 if every array is in single precision, else float64. Scalars count only by themselves."""
     floats = [x for x in arguments if getattr(x, "dtype", np.dtype(int)).kind in "fc"]
     sizes = {x.real.itemsize for x in [x for x in floats if x.ndim] or floats}
     return np.dtype("float32" if sizes and max(sizes) <= 4 else "float64")
@@ -33,12 +33,12 @@ def cast(value: Any, dtype: Any) -> Any:
 
 
 def owned(value: Any, dtype: Any) -> Any:
-    """A copy that shares no memory."""
+    """Returns a copy that shares no memory."""
     return np.array(value, dtype)[()]
 
 
 def mixed_matmul(a: Any, b: Any) -> Any:
-    """a @ b for one real and one complex operand, without making a complex copy of the real one."""
+    """Returns a @ b for one real and one complex operand, without a complex copy of the real one."""
     if np.iscomplexobj(a):
         return mixed_matmul(b.swapaxes(-1, -2), a.swapaxes(-1, -2)).swapaxes(-1, -2)
     pairs = np.ascontiguousarray(b).view(b.real.dtype)
@@ -46,7 +46,7 @@ def mixed_matmul(a: Any, b: Any) -> Any:
 
 
 def scatter_add(total: Any, places: Any, values: Any) -> Any:
-    """total[places] += values, where places may repeat."""
+    """Adds values to the total at places that may repeat."""
     shape = np.broadcast_shapes(*map(np.shape, places))
     row = total.shape[len(places) :]
     if total.ndim == 1 or not total.flags.c_contiguous or not total.size or np.size(values) < 256:
@@ -68,7 +68,7 @@ def scatter_add(total: Any, places: Any, values: Any) -> Any:
 
 
 def zero_outside(values: Any, mask: Any) -> Any:
-    """In place, which is several times faster than `np.where` if little is left out."""
+    """Zeroes the values outside a mask in place, which is faster than `np.where` if little is left out."""
     np.copyto(values, 0, where=np.logical_not(mask))
     return values
 
@@ -110,22 +110,22 @@ class Triangle:
 
 
 def pack(matrix: Any, rows: Any, columns: Any) -> Any:
-    """The kept rows and columns of a matrix."""
+    """Returns the kept rows and columns of a matrix."""
     return np.ascontiguousarray(columns.take(rows.take(matrix, 0), 1))
 
 
 def pack_weighted(matrix: Any, rows: Any, columns: Any) -> Any:
-    """As `pack`, with each row counted as often as it occurs in the whole."""
+    """Packs a matrix, with each row counted as often as it occurs in the whole."""
     return columns.take(rows.take(matrix, 0), 1) * rows.weights[:, None]
 
 
 def unpack(matrix: Any, rows: Any, columns: Any) -> Any:
-    """The whole matrix, from its kept rows and columns."""
+    """Returns the whole matrix, from its kept rows and columns."""
     return rows.spread(columns.spread(matrix, 1), 0)
 
 
 def packed_matmul(matrix: Any, rows: Any, inner: Any, right: Any) -> Any:
-    """The kept rows and columns of `matrix`, times `right`, a strip at a time so that they are never stored."""
+    """Multiplies the kept rows and columns of `matrix` by `right`, in strips so that they are never stored."""
     result = np.empty((len(rows.kept), right.shape[1]), np.result_type(matrix, right))
     height = max(32, (1 << 18) // max(matrix.shape[1], 1))
     for start in range(0, len(result), height):

@@ -12,7 +12,7 @@ at = np.s_
 
 
 def working_dtype(*arguments: Any) -> Any:
-    """float64 if a tensor is in double precision, else float32. Scalars count only if all tensors are."""
+    """Returns float64 if a tensor is in double precision, else float32. Scalars count only by themselves."""
     tensors = [x for x in arguments if torch.is_tensor(x) and (x.is_floating_point() or x.is_complex())]
     dtypes = [x.dtype.to_real() for x in [x for x in tensors if x.ndim] or tensors]
     return torch.float64 if torch.float64 in (dtypes or [torch.get_default_dtype()]) else torch.float32
@@ -30,7 +30,7 @@ def cast(value: Any, dtype: Any) -> Any:
 
 
 def owned(value: Any, dtype: Any) -> Any:
-    """A copy that shares no memory."""
+    """Returns a copy that shares no memory."""
     return cast(value, dtype).clone(memory_format=torch.contiguous_format)
 
 
@@ -40,7 +40,7 @@ def add_at(total: Any, places: Any, values: Any) -> Any:
 
 
 def scatter_add(total: Any, places: Any, values: Any) -> Any:
-    """total[places] += values, where places may repeat."""
+    """Adds values to the total at places that may repeat."""
     places = torch.broadcast_tensors(*map(torch.as_tensor, places))
     values = cast(values, total.dtype).expand(places[0].shape + total.shape[len(places) :])
     return total.index_put_(places, values, accumulate=True)

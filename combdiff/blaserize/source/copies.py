@@ -32,7 +32,7 @@ def is_import(statement: str) -> bool:
 
 
 def _statements_of(path: Path) -> dict[str, str]:
-    """The source of each top-level statement, by the name that it defines."""
+    """Returns the source of each top-level statement, by the name that it defines."""
     text = path.read_text("utf-8")
     lines, statements = text.split("\n"), {}
     for node in ast.parse(text).body:
@@ -66,7 +66,7 @@ def kernel_names(library: str) -> set[str]:
 
 
 def copies_for(names: Iterable[str], library: str) -> list[str]:
-    """The imports and definitions that these names need, directly or not, in an order that runs."""
+    """Returns the imports and definitions that these names need, directly or not, in an order that runs."""
     available = _available(library)
     waiting, needed = list(names), set()
     for name in waiting:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Dtype, Number, size_of
-from combdiff.blaserize.source.names import Names, tuple_code
+from combdiff.blaserize.source.names import PythonNames, tuple_code
 from combdiff.blaserize.source.statements import DTYPES, Printer
 from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Domain, IndexExpr
@@ -13,7 +13,7 @@ from combdiff.ir.operation import GROUP, Elementwise, Operation
 _DTYPES = DTYPES | {Dtype.BOOLEAN: "bool", Dtype.INTEGER: "int"}
 
 
-class NamesWithFixedSizes(Names):
+class NamesWithFixedSizes(PythonNames):
     """Prints every size as a number, since a task sees no variable."""
 
     def __init__(self, kernels: Iterable[str], target: Target) -> None:

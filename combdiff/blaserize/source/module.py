@@ -80,6 +80,8 @@ def _published(blocks: Sequence[str], names: Mapping[str, str]) -> str:
 
 
 class _Writer:
+    """Prints one function of a module, with the checks of its arguments."""
+
     def __init__(self, export: Export) -> None:
         self.export = export
         self.schedule, self.definition = export.schedule, export.schedule.definition

@@ -14,7 +14,7 @@ from combdiff.ir.indices import Domain, Extent, IndexExpr, Wrapped
 _RESERVED = frozenset([*dir(builtins), "real", "complex_", "np", "jnp", "da", "torch", "jax", "special"])
 
 
-class Names:
+class PythonNames:
     """Gives out names that hide neither each other nor the `kernels`."""
 
     def __init__(self, kernels: Iterable[str]) -> None:

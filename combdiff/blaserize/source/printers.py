@@ -4,7 +4,7 @@ from combdiff.blaserize.schedule import Schedule
 from combdiff.blaserize.source.copies import kernel_names
 from combdiff.blaserize.source.for_dask import DaskPrinter, NamesWithFixedSizes
 from combdiff.blaserize.source.for_numpy import NumpyPrinter
-from combdiff.blaserize.source.names import Names
+from combdiff.blaserize.source.names import PythonNames
 from combdiff.blaserize.source.statements import Printer
 
 
@@ -13,4 +13,4 @@ def printer_for(schedule: Schedule) -> Printer:
     kernels = kernel_names(target.library)
     if target.library == "dask":
         return DaskPrinter(schedule, NamesWithFixedSizes(kernels, target))
-    return (NumpyPrinter if target.is_numpy else Printer)(schedule, Names(kernels))
+    return (NumpyPrinter if target.is_numpy else Printer)(schedule, PythonNames(kernels))

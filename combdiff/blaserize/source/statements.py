@@ -6,7 +6,7 @@ from typing import Any
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import ORIGIN, Axis, Dtype, Value, numbers
 from combdiff.blaserize.schedule import Schedule
-from combdiff.blaserize.source.names import Names, tuple_code
+from combdiff.blaserize.source.names import PythonNames, tuple_code
 from combdiff.blaserize.source.views import Views, einsum_code, subscript_code
 from combdiff.blaserize.steps import Arithmetic
 from combdiff.ir.definition import shaped_like
@@ -51,7 +51,7 @@ def dtype_code(is_complex: bool) -> str:
 class Printer:
     """Prints pure code, which PyTorch and JAX can trace. `np` stands for the library's array functions."""
 
-    def __init__(self, schedule: Schedule, names: Names) -> None:
+    def __init__(self, schedule: Schedule, names: PythonNames) -> None:
         definition, target = schedule.definition, schedule.target
         self.schedule, self.library = schedule, target.library
         self.names = names

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from combdiff.blaserize.arrays import ORIGIN, Axis, Number, Value
-from combdiff.blaserize.source.names import Names, number_code
+from combdiff.blaserize.source.names import PythonNames, number_code
 from combdiff.blaserize.stacks import MatrixStack
 from combdiff.ir.indices import IndexExpr
 
@@ -27,7 +27,7 @@ def einsum_code(operands: Sequence[tuple[str, Sequence[Axis]]], result: Sequence
 class Views:
     """Prints values without their conjugation and scale. Only NumPy's `transpose` takes a permutation."""
 
-    def __init__(self, names: Names, is_numpy: bool) -> None:
+    def __init__(self, names: PythonNames, is_numpy: bool) -> None:
         self.names, self.is_numpy = names, is_numpy
 
     def code(self, value: Value, axes: Sequence[Axis] | None = None) -> str:
