@@ -75,6 +75,7 @@ def report(
     sizes: Mapping[str, int],
     names: Sequence[str],
     given_grids: Mapping[str, Any],
+    seed: int,
 ) -> Report:
     """Checks the derivatives in the named variables. Arguments and sizes that are not fixed are drawn at random."""
     continuous, notes = [domain for domain in definition.domains() if domain.kind == "continuous"], []
@@ -88,7 +89,7 @@ def report(
         notes.append("An identity of functions need not hold on a grid, so `assume` is left out.")
     grids = _grids(definition, continuous, given_grids)
     fixed = {name: _in_double(definition.parameter(name), x) for name, x in bound.items()}
-    sampler = Sampler(definition, fixed, sizes, grids, seed=0)
+    sampler = Sampler(definition, fixed, sizes, grids, seed)
     comparison = _Comparison(definition, sampler)
     rows: dict[tuple[str, str], Row] = {}
     wanted = [(operator, name) for name in names for operator in comparison.operators]

@@ -345,22 +345,20 @@ class Function:
 
         `names` are the variables, by default all. `given` fixes arguments, sizes or grids of that point.
         """
-        from combdiff.checking import report
-
-        function = self._for_arguments(given)
-        if names:
-            function.pullback(*names)
-        variables = [p.name for p in function._free if isinstance(p, t.Variable) and p.type.values is None]
-        grids = {
-            d: given.pop(d)
-            for d, x in function._domain_names.items()
-            if x.kind == "continuous" and d in given
-        }
-        fixed = function.bind(**given)
-        found = report(fixed._definition, fixed._bound, fixed._options.sizes, names or variables, grids)
+        found = self._for_arguments(given)._report(names, given)
         if not found.passed:
             raise CombdiffError(f"the check of `{self.name}` failed\n{found}")
         return found
+
+    def _report(self, names: Sequence[str], given: Mapping[str, Any], seed: int = 0) -> Report:
+        from combdiff.checking import report
+
+        if names:
+            self.pullback(*names)
+        names = names or [p.name for p in self._free if isinstance(p, t.Variable) and p.type.values is None]
+        continuous = {name for name, domain in self._domain_names.items() if domain.kind == "continuous"}
+        fixed = self.bind(**{name: x for name, x in given.items() if name not in continuous})
+        return report(fixed._definition, fixed._bound, fixed._options.sizes, names, given, seed)
 
     def latex(self, *, notation: str = "auto", einstein: bool = False) -> str:
         """Math-mode LaTeX. `notation` is "matrix", "index", or "auto" for matrix form where there is one."""

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 import numpy as np
 
 from combdiff.blaserize.source.module import module_source
-from combdiff.checking import report
 from combdiff.cli import cluster
 from combdiff.cli.data import arguments_in, check_output, replacing, save
 from combdiff.cli.selection import Selection
@@ -127,7 +126,7 @@ def check(options: Namespace) -> None:
                     key: np.asarray(x) for key, x in arguments_in(options.data, function.parameters).items()
                 }
                 given = selection.sizes_of(function) | selection.grids_of(function) | data
-                found = report(function, selection.wrt, given, options.seed)
+                found = function._report(selection.wrt, given, options.seed)
                 print(found, flush=True)
                 if not found.passed:
                     raise CombdiffError(f"a derivative of `{name}` differs from finite differences")
