@@ -2,6 +2,7 @@
 
 from combdiff.decorator import function
 from combdiff.errors import CombdiffError, CombdiffWarning
+from combdiff.frontend.tracing.loops import loop
 from combdiff.frontend.tracing.notation import array, sum
 from combdiff.functions import Function
 from combdiff.program import Program, load, loads
@@ -15,5 +16,6 @@ __all__ = [
     "function",
     "load",
     "loads",
+    "loop",
     "sum",
 ]

@@ -24,8 +24,8 @@ def reuse_buffers(procedure: Procedure, target: Target) -> None:
             last_use[buffer] = max(last_use.get(buffer, 0), until)
         if step.may_alias:
             shared.update(step.results, step.inputs)
-    for buffer in dict.fromkeys(result for step in steps for result in step.results):
-        if last_use[buffer] < end:
+    for buffer in dict.fromkeys([*procedure.owned, *(result for step in steps for result in step.results)]):
+        if last_use.get(buffer, end) < end:
             steps[last_use[buffer]].frees += (buffer,)
     for step in steps:
         if isinstance(step, LocalFunction):
@@ -63,7 +63,7 @@ def peak_bytes(procedure: Procedure) -> int:
     in_use = peak = 0
     for step in procedure.steps:
         if step.overwrites is not None:
-            in_use -= live.pop(step.overwrites)
+            in_use -= live.pop(step.overwrites, 0)
         for result in step.results:
             if result not in live:
                 live[result] = peak_bytes(step.body) if isinstance(step, LocalFunction) else result.nbytes

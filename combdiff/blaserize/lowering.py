@@ -1,9 +1,11 @@
 """Plans every tensor of a definition in normal form, each after those that it reads."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from combdiff.blaserize.steps import (
     Allocate,
     Argument,
     Arithmetic,
+    Count,
     LibraryCall,
     LocalFunction,
     Map,
@@ -33,10 +36,10 @@ from combdiff.blaserize.store import TensorStore
 from combdiff.blaserize.sums import RunningTotal, Summand
 from combdiff.blaserize.target import Target
 from combdiff.errors import CombdiffError
-from combdiff.ir import facts, node
+from combdiff.ir import facts, loops, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter
-from combdiff.ir.indices import Condition, Index, condition
+from combdiff.ir.indices import Condition, Index, canonical_axes, condition
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
@@ -50,6 +53,8 @@ from combdiff.ir.polynomial import (
 
 # Looking ahead for shared pairs is quadratic, and matters most in small programs.
 _MOST_FORESEEN = 400
+# A loop whose states would take more bytes keeps checkpoints instead.
+_MOST_KEPT_BYTES = 128 << 20
 
 
 class Lowering(TensorStore):
@@ -69,6 +74,7 @@ class Lowering(TensorStore):
         self.literals: dict[Buffer, Any] = {}
         self.parameters = {parameter: self._parameter(parameter) for parameter in definition.parameters}
         self._parts: dict[tuple[t.Array, tuple[Condition, ...]], Value] = {}
+        self._runs: dict[t.Loop, list[Value]] = {}
         self._titles = {named.value: named.name for named in node.find(self.outputs, t.Named)}
         for label in definition.labels:
             self._titles[label.value if label.weak else facts.operands(label.value)[0]] = label.name
@@ -84,7 +90,9 @@ class Lowering(TensorStore):
 
     def _lower_all(self, roots: Sequence[t.Tensor], known: frozenset[Any]) -> None:
         """Plans the tensors under `roots` that read only `known` variables, but for inverses, which may wait."""
-        for tensor in node.postorder(roots, lambda term: term not in self.stored):
+        for tensor in node.postorder(
+            roots, lambda x: x not in self.stored and not isinstance(x, t.Recurrence)
+        ):
             if isinstance(tensor, t.Tensor) and tensor.free_variables <= known and not is_inverse(tensor):
                 self.value_of(tensor)
 
@@ -159,6 +167,8 @@ class Lowering(TensorStore):
                 return lower_application(self, tensor)
             case t.Root():
                 return self._root(tensor)
+            case t.Loop():
+                return self._loop(tensor)
         assert isinstance(tensor, t.Call)
         return self._call(tensor)
 
@@ -239,11 +249,11 @@ class Lowering(TensorStore):
         """Plans a function from some variables to tensors that read them, for a library call that iterates."""
         buffers = [replace(self._parameter(x), layout=(), varies=True, title=x.name) for x in variables]
         given = {x: value_of_buffer(buffer, self.full_axes(x)) for x, buffer in zip(variables, buffers)}
-        self.stored = self.stored.new_child(dict(given.items()))
+        self.stored, runs = self.stored.new_child(dict(given.items())), dict(self._runs)
         with self._scope(self.sharing.copy()), self.emitter.local_steps() as steps:
             self._lower_all(results, frozenset().union(*(result.free_variables for result in results)))
             returned = tuple(map(self.whole, results))
-        self.stored = self.stored.parents
+        self.stored, self._runs = self.stored.parents, runs
         function = replace(self.target.buffer((), Dtype.OPAQUE), varies=False, title=name)
         self.emitter.append(LocalFunction(Procedure(tuple(buffers), steps, returned), results=(function,)))
         return Value(function)
@@ -255,6 +265,68 @@ class Lowering(TensorStore):
         is_separable = not any(map(is_inverse, facts.tensors_in([root.step])))
         step = LibraryCall("newton", (*functions, Setting((is_complete, is_separable)), start), "newton")
         return self.emitter.emit(step, self.full_axes(root))
+
+    def _loop(self, loop: t.Loop) -> Value:
+        if loop.sibling(0) not in self._runs:
+            self._runs[loop.sibling(0)] = self._run(loop)
+        results = self._runs[loop.sibling(0)]
+        if not loop.is_history:
+            return results[loop.output]
+        axes, dtype = self.full_axes(loop), numbers(loop.is_complex)
+        step = LibraryCall("stacked_history", (results[-1], Setting(loop.output), Shape(axes), dtype))
+        return self.emitter.emit(step, axes, dtype)
+
+    def _run(self, loop: t.Loop) -> list[Value]:
+        """Plans the final states of a loop, and its trajectory."""
+        step, emitter, target = loop.recurrence, self.emitter, self.target
+        histories = (x for x in node.find(self.outputs, t.Loop) if x.is_history and x.recurrence is step)
+        kept = tuple(sorted({history.output for history in histories}))
+        totals = [n for n in loops.accumulators(step) if n not in kept and step.states[n].rank]
+        owned = tuple(totals if target.is_numpy else ())
+        starts = [self._as_state(value, state) for value, state in zip(loop.starts, step.states)]
+        for history in loop.histories:
+            self.value_of(history)
+        followed = [self._runs[history.sibling(0)][-1] for history in loop.histories]
+        body, axis = self._step(loop, owned), target.axis(*canonical_axes([step.steps]))
+        function = replace(target.buffer((), Dtype.OPAQUE), title="step")
+        emitter.append(LocalFunction(body, results=(function,)))
+        most = min(_MOST_KEPT_BYTES, (target.memory_limit or 8 * _MOST_KEPT_BYTES) // 8)
+        settings = len(starts), step.is_backward, kept, owned, tuple(x.output for x in loop.histories), most
+        counters = emitter.emit(Count(), [axis], Dtype.INTEGER)
+        call = LibraryCall(
+            "iterate", (Value(function), counters, Setting(settings), *starts, *followed), "loop"
+        )
+        call.flops, call.may_alias = axis.size * sum(inner.flops for inner in body.steps), True
+        results = emitter.emit_several(call, [*((x.axes, x.dtype) for x in starts), ((), Dtype.OPAQUE)])
+        whole = axis.size * sum(call.results[n].nbytes for n in kept)
+        checkpoints = (isqrt(axis.size) + 1) * 2 * sum(result.nbytes for result in call.results)
+        call.results[-1].nbytes = whole if whole <= most else checkpoints
+        return results
+
+    def _step(self, loop: t.Loop, owned: Sequence[int]) -> Procedure:
+        """Plans a step, from its number, the states and the readings to the new states."""
+        step, variables = (
+            loop.recurrence,
+            [x for x in loop.recurrence.variables if x not in loop.recurrence.constants],
+        )
+        given = {x: self._typed(self.filled(value), x) for x, value in zip(step.constants, loop.constants)}
+        buffers = []
+        for x in variables:
+            buffer = self.target.buffer(
+                self.full_axes(x), Dtype.INTEGER if x.type.values else numbers(x.is_complex)
+            )
+            buffers.append(replace(buffer, varies=True, title=x.name))
+            given[x] = value_of_buffer(buffers[-1], self.full_axes(x))
+        outer, self.stored, self._runs = (self.stored, self._runs), ChainMap(dict(given.items())), {}
+        with self._scope(Sharing()), self.emitter.local_steps() as steps:
+            self._lower_all(step.updates, frozenset([*given, *step.free_variables]))
+            returned = tuple(map(self._as_state, step.updates, step.states))
+        self.stored, self._runs = outer
+        return Procedure(tuple(buffers), steps, returned, tuple(buffers[n + 1] for n in owned))
+
+    def _as_state(self, tensor: t.Tensor, state: t.Variable) -> Value:
+        value = self.emitter.cast(self._typed(self.filled(tensor), state), numbers(state.is_complex))
+        return value.along(self.full_axes(state))
 
     def _call(self, call: t.Call) -> Value:
         function, axes, dtype = call.function, self.full_axes(call), numbers(call.is_complex)

@@ -320,6 +320,8 @@ class Procedure:
     parameters: tuple[Buffer, ...]
     steps: list[Step] = field(default_factory=list)
     returned: tuple[Value, ...] = ()
+    # The parameters that it may overwrite.
+    owned: tuple[Buffer, ...] = ()
 
     @property
     def reads(self) -> Iterator[Value]:

@@ -7,10 +7,11 @@ These are equations 27 and 23 of Li and Damle.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
+from combdiff.calculus.adjoints import LoopAdjoints
 from combdiff.calculus.combinators import B, C, Combinator, Select, arguments_of, eliminate
 from combdiff.calculus.rules import scalar_pullback, tensor_pullback
 from combdiff.ir import facts, node
@@ -46,11 +47,21 @@ def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tenso
         axes = fresh_axes(output.domains)
         received[output].append(Contribution(output, axes, k[axes]))
     found: dict[Tensor, Tensor] = {}
-    for stage in reversed(eliminate([output for output, _ in seeds], variables)):
-        if stage.tensor in received:
-            total = found[stage.tensor] = _total(stage.tensor, received[stage.tensor])
-            for contribution in _pull(stage.combinator, total):
-                received[contribution.tensor].append(contribution)
+    stages = {stage.tensor: stage.combinator for stage in eliminate([y for y, _ in seeds], variables)}
+    # The results of one loop are pulled back together, at the earliest of them.
+    earliest = {x.sibling(0): x for x in reversed(stages) if isinstance(x, t.Loop)}
+    adjoints = LoopAdjoints(cotangents, placeholder, stages)
+    for tensor, combinator in reversed(stages.items()):
+        if tensor in received:
+            found[tensor] = _total(tensor, received[tensor])
+        pulled: Iterable[Contribution] = ()
+        if not isinstance(tensor, t.Loop):
+            pulled = _pull(combinator, found[tensor]) if tensor in found else ()
+        elif earliest[tensor.sibling(0)] is tensor:
+            pairs = adjoints.pulled(tensor, {*stages, *variables}, found)
+            pulled = [part for argument, k in pairs for part in _pull(Select(argument), k)]
+        for contribution in pulled:
+            received[contribution.tensor].append(contribution)
     return found | {variable: _total(variable, received[variable]) for variable in variables}
 
 

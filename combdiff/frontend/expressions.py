@@ -17,18 +17,19 @@ from combdiff.frontend.array_calls import array_call
 from combdiff.frontend.binding import BINDERS, Binding
 from combdiff.frontend.builtins import FUNCTIONS, Value, as_scalar, as_tensor, elementwise
 from combdiff.frontend.declarations import Declarations
+from combdiff.frontend.loops import iterated
 from combdiff.frontend.parser import Syntax
 from combdiff.frontend.scope import UNDECIDED, Binder, Scope
 from combdiff.frontend.subscripts import Subscripts
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result
-from combdiff.ir.indices import Domain, Index
+from combdiff.ir.indices import Domain, Index, fixed_domain
 from combdiff.operations import ARRAY_OPERATIONS
 from combdiff.operations.elementary import raised
 from combdiff.simplify import simplify
 
-_SPECIAL_FORMS = ("array", "delta", "diff", "eye", "where", "mod", *OPERATORS)
+_SPECIAL_FORMS = ("array", "delta", "diff", "eye", "where", "mod", "loop", "history", *OPERATORS)
 _CONSTANTS = {constant.name: constant for constant in (t.PI, t.INFINITY, t.NOT_A_NUMBER)}
 BUILT_IN = frozenset([*FUNCTIONS, *ARRAY_OPERATIONS, *_SPECIAL_FORMS, *_CONSTANTS])
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
@@ -375,6 +376,8 @@ class Elaborator:
             tokens = [part.children[0] for part in written[1:]]
             variables = [str(x) if x.type == "NAME" else self.declarations.whole_number(x) for x in tokens]
             return builtins.derivative(name, self.value(written[0]), variables)
+        if name in ("loop", "history"):
+            return self._loop(name, written)
         if name == "array":
             raise CombdiffError(f"`{name}` takes indices and a body, as in `{name}(i: x[i])`")
         _check_count(name, [{"eye": 1, "where": 3}.get(name, 2)], written)
@@ -387,6 +390,20 @@ class Elaborator:
                 raise CombdiffError("`eye` takes the name of a domain")
             return build.eye(self.subscripts.domain(written[0].children[0]))
         return self.binding.where(*written) if name == "where" else self._diff(*written)
+
+    def _loop(self, name: str, written: list[Any]) -> Value:
+        _check_count(name, [3, 4], written)
+        step, start, count, *direction = written
+        if direction and self.source.quote(direction[0]) != "-1":
+            raise self.source.error(f"`{name}` takes -1 here, to run backwards", direction[0])
+        if count.data == "number" or (count.data == "name" and count.children[0] not in self.scope.names):
+            steps = self.subscripts.domain(count.children[0])
+        else:
+            number = build.rational_value(self._converted(as_scalar, count))
+            if number is None or number.denominator > 1 or number < 0:
+                raise self.source.error(f"`{name}` takes a whole number of steps, or a domain", count)
+            steps = fixed_domain(int(number))
+        return iterated(name, self.value(step), self.value(start), steps, bool(direction), self._inline)
 
     def _diff(self, body: Syntax, along: Syntax) -> Value:
         value, index = self._converted(as_scalar, body), self.subscripts.expression(along)

@@ -17,7 +17,18 @@ from combdiff.ir.polynomial import (
     unnamed,
 )
 from combdiff.ir.ranges import implies, without_implied
-from combdiff.ir.terms import INFINITY, NOT_A_NUMBER, PI, Application, Array, Call, Position, Root, Tensor
+from combdiff.ir.terms import (
+    INFINITY,
+    NOT_A_NUMBER,
+    PI,
+    Application,
+    Array,
+    Call,
+    Loop,
+    Position,
+    Root,
+    Tensor,
+)
 
 T = TypeVar("T")
 
@@ -73,7 +84,9 @@ def may_be_singular(tensor: Tensor) -> bool:
     if isinstance(tensor, Application) and tensor.operation.singular:
         return True
     is_infinite = tensor is INFINITY or tensor is NOT_A_NUMBER
-    return is_infinite or isinstance(tensor, Call | Root) or any(map(may_be_singular, operands(tensor)))
+    return (
+        is_infinite or isinstance(tensor, Call | Root | Loop) or any(map(may_be_singular, operands(tensor)))
+    )
 
 
 def is_singular(factor: Factor) -> bool:

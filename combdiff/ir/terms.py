@@ -334,6 +334,49 @@ class Root(Tensor):
         return self.unknown.type
 
 
+class Recurrence(Node):
+    """The step of a loop, which turns `states` into `updates`. `counter` is its number.
+
+    `constants` are the same at every step, and `readings` are the states of other loops at the same step.
+    """
+
+    counter: Variable
+    states: tuple[Variable, ...]
+    updates: tuple[Tensor, ...]
+    constants: tuple[Variable, ...] = ()
+    readings: tuple[Variable, ...] = ()
+    is_backward: bool = False
+
+    def _derive(self) -> None:
+        assert self.counter.type.values is not None
+        self.steps = self.counter.type.values
+        self.variables = (self.counter, *self.states, *self.constants, *self.readings)
+        self.free_variables = self.free_variables.difference(self.variables)
+
+
+class Loop(Tensor):
+    """One state after the last step or, as a history with the steps for its first axis, before each step.
+
+    `args` are the starts of the states, the values of the constants, and the histories of the readings.
+    """
+
+    recurrence: Recurrence
+    args: tuple[Tensor, ...]
+    output: int = 0
+    is_history: bool = False
+
+    def _type(self) -> TensorType:
+        step, rest = self.recurrence, iter(self.args)
+        self.starts, self.constants = (tuple(islice(rest, len(own))) for own in (step.states, step.constants))
+        self.histories: tuple[Any, ...] = tuple(rest)
+        state = step.states[self.output]
+        return TensorType((step.steps,) * self.is_history + state.domains, state.is_complex)
+
+    def sibling(self, output: int, is_history: bool = False) -> Loop:
+        """Another result of the same run."""
+        return Loop(self.recurrence, self.args, output, is_history)
+
+
 def as_scalar(value: Operand) -> Scalar:
     return value if isinstance(value, Scalar) else Const(Fraction(value))
 

@@ -50,23 +50,47 @@ class Names:
             for term in nodes
             if isinstance(term, t.Named | t.Data)
             or (isinstance(term, t.Array) and (readers[term] > 1 or term in apart))
-            if not term.free_indices
+            if not term.free_indices and (term.rank or not isinstance(getattr(term, "body", None), t.Const))
         ]
+        self._name_steps([term for term in nodes if isinstance(term, t.Recurrence)])
         for let in sorted(self.lets, key=lambda let: not getattr(let, "name", "")):
             self.of[let] = self.claim(getattr(let, "name", "") or self._suggestion(let), f"{self._stem}1")
         for root in (term for term in nodes if isinstance(term, t.Root)):
             self.of[root.unknown] = self.claim(root.unknown.name, "y")
 
+    def _name_steps(self, steps: Sequence[t.Recurrence]) -> None:
+        """Loops over the same steps share a counter, and a reading has the name of the state that it reads."""
+        counters: dict[tuple[Domain, bool], str] = {}
+        for step in steps:
+            key = step.steps, any(step in node.find(other.updates, t.Recurrence) for other in steps)
+            is_shared = key in counters and not key[1]
+            self.of[step.counter] = counters[key] = (
+                counters[key] if is_shared else self.claim(step.counter.name, "t")
+            )
+            self.of |= {state: self.claim(state.name, "y") for state in step.states}
+        for loop in (let.value for let in self.lets if isinstance(let, t.Named)):
+            for reading, history in (
+                zip(loop.recurrence.readings, loop.histories) if isinstance(loop, t.Loop) else ()
+            ):
+                self.of[reading] = self.of[history.value.recurrence.states[history.value.output]]
+
     def results_with(self, let: t.Tensor) -> list[t.Named | None]:
         """The lets of each result of the operation that this let is one result of. There are none for any other."""
         value = let.value if isinstance(let, t.Named) else None
-        if not isinstance(value, t.Application) or len(value.operation.outputs) < 2:
+        results: list[t.Tensor] = []
+        if isinstance(value, t.Application):
+            results = [value.sibling(n) for n in range(len(value.operation.outputs))]
+        elif isinstance(value, t.Loop):
+            results = [value.sibling(n, value.is_history) for n in range(len(value.recurrence.states))]
+        if len(results) < 2:
             return []
         named = {other.value: other for other in self.lets if isinstance(other, t.Named)}
-        return [named.get(value.sibling(n)) for n in range(len(value.operation.outputs))]
+        return [named.get(result) for result in results]
 
     def _suggestion(self, let: t.Tensor) -> str:
         """A name for an intermediate that has none. Without one it is numbered."""
+        if isinstance(let, t.Named) and isinstance(loop := let.value, t.Loop):
+            return self.of[loop.recurrence.states[loop.output]] + ("_history" if loop.is_history else "_end")
         return ""
 
     def claim(self, wanted: str, otherwise: str = "x") -> str:

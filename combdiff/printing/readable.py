@@ -16,6 +16,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, guard, multiply
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, fresh_axes, index_values, substitute
+from combdiff.ir.loops import with_open_loops
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, function_of, polynomials_in
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
@@ -27,7 +28,9 @@ _DEEPEST = 8  # levels of brackets
 
 
 def printed_parts(term: node.Node) -> Sequence[node.Node]:
-    """A root's Newton step is derived, and so not printed."""
+    """A root's Newton step is derived, and so not printed. A loop's step comes after what it starts from."""
+    if isinstance(term, t.Loop):
+        return (*term.args, term.recurrence)
     return (term.residual, term.start) if isinstance(term, t.Root) else term.children
 
 
@@ -48,6 +51,7 @@ def printed_nodes(roots: Sequence[node.Node]) -> list[node.Node]:
 
 def readable(definition: Definition) -> Definition:
     """An intermediate that needs a name is a Named; one with no name of its own has the name ""."""
+    definition = with_open_loops(definition)
     arranger = _Arranger(definition)
     assumptions = tuple(
         (arranger.whole(left), arranger.whole(right)) for left, right in definition.assumptions
@@ -68,6 +72,7 @@ class _Arranger:
                 (factor,) = facts.monomials_in(label.value)[0].factors
                 self.aliases.setdefault(factor.tensor, (label, factor))
         self.readers = Counter(definition.outputs)
+        self.readers.update(update for step in node.find(roots, t.Recurrence) for update in step.updates)
         for tensor in tensors:
             if isinstance(tensor, t.Array):
                 self.readers.update(
@@ -77,6 +82,7 @@ class _Arranger:
                 self.readers.update(part for part in printed_parts(tensor) if isinstance(part, t.Tensor))
         self.named: dict[t.Tensor, t.Tensor] = {}
         self.written: dict[t.Tensor, t.Tensor] = {}
+        self.steps: dict[t.Recurrence, t.Recurrence] = {}
         self.alias_names: dict[t.Tensor, t.Named] = {}
         self.extent: dict[t.Tensor, tuple[int, int]] = {}
         # The names of index tables that are computed, which subscripts read them by.
@@ -91,6 +97,9 @@ class _Arranger:
             return
         if isinstance(tensor, t.Named):
             self.named[tensor] = t.Named(tensor.name, self._written_out(tensor.value))
+            return
+        if isinstance(tensor, t.Loop):
+            self.named[tensor] = t.Named(self.hints.get(tensor, ""), self._written_out(tensor))
             return
         if isinstance(tensor, t.Application) and (
             tensor.operation.indexes or len(tensor.operation.outputs) > 1
@@ -138,6 +147,16 @@ class _Arranger:
         if isinstance(tensor, t.Root):
             residual = self.whole(tensor.residual)
             return t.Root(tensor.unknown, residual, residual, self.whole(tensor.start))
+        if isinstance(tensor, t.Loop):
+            step = tensor.recurrence
+            if step not in self.steps:
+                self.steps[step] = step.with_children(lambda x: self.whole(x) if x in step.updates else x)
+            return t.Loop(
+                self.steps[step],
+                tuple(_as_number(self.whole(x)) for x in tensor.args),
+                tensor.output,
+                tensor.is_history,
+            )
         if not isinstance(tensor, t.Array) and not _is_shown_by_item(tensor):
             shown: t.Tensor = tensor.with_children(lambda c: self.whole(c) if isinstance(c, t.Tensor) else c)
             return shown
@@ -258,6 +277,13 @@ def _is_shown_by_item(tensor: t.Tensor) -> TypeGuard[t.Call | t.Application]:
         isinstance(tensor, t.Call | t.Application)
         and tensor.batch > 0
         and (is_reduction or isinstance(tensor, t.Call))
+    )
+
+
+def _as_number(start: t.Tensor) -> t.Tensor:
+    """A number stands for a start that is filled with it."""
+    return (
+        t.Array((), start.body) if isinstance(start, t.Array) and isinstance(start.body, t.Const) else start
     )
 
 

@@ -20,6 +20,7 @@ _OPERATIONS = {
     t.Sum: "contract",
     t.Named: "id",
     t.Root: "root",
+    t.Loop: "loop",
 }
 
 

@@ -13,6 +13,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import multiply
 from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
+from combdiff.ir.loops import at_step
 from combdiff.ir.operation import ArrayOperation
 from combdiff.operations import ARRAY_OPERATIONS, OPERATIONS
 from combdiff.operations.piecewise import negation
@@ -45,7 +46,7 @@ from combdiff.printing.statements import filled, type_text, wrapped
 SUM, PRODUCT, POWER, ATOM = range(4)
 
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "where", "mod", "grad", "pullback")
-_RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, "sqrt", "root", "pi", "inf", "nan"}
+_RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, "sqrt", "root", "loop", "history", "pi", "inf", "nan"}
 # Each constant in other words, for a program that has taken its name.
 _SPELLED_OUT = {"pi": "arccos(-1)", "inf": "(-log(0))", "nan": "log(-1)"}
 _NEVER_NAMES = ("let", "assume", "fn", "if")
@@ -68,7 +69,8 @@ class TextPrinter:
             if parameter.name in renamed or parameter.name in _NEVER_NAMES:
                 self.names.of[parameter] = self.names.claim(parameter.name + "_")
         self.letters: dict[Index, str] = {}
-        self.unknowns: list[t.Variable] = []
+        # The variables of the roots and steps that are being printed, outermost first.
+        self.scopes: list[Collection[t.Variable]] = []
         used = {parameter.declared for parameter in definition.parameters}
         self.aliases = {declared: name for name, declared in definition.type_names if declared in used}
         callees = {definition.name, *(p.name for p in definition.parameters if isinstance(p, t.Unknown))}
@@ -109,15 +111,37 @@ class TextPrinter:
         return type_text(declared, self.names.of)
 
     def _lets(self) -> list[str]:
-        """Those that need the innermost root's unknown, and none further in."""
-        inside = set(self.unknowns)
-        return [
-            self._let(let)
-            for let in self.names.lets
-            if let is next(filter(None, self.names.results_with(let)), let)
-            if (needs := {v for v in let.free_variables if v not in self.definition.parameters}) <= inside
-            and (not self.unknowns or self.unknowns[-1] in needs)
-        ]
+        """Those that need a variable of the innermost root or step, and none further in."""
+        inside, lines, done = {x for scope in self.scopes for x in scope}, [], set[Any]()
+        for let in self.names.lets:
+            needs = let.free_variables.difference(self.definition.parameters)
+            if not needs <= inside or (self.scopes and needs.isdisjoint(self.scopes[-1])):
+                continue
+            results = [result for result in self.names.results_with(let) if result]
+            if (
+                isinstance(let, t.Named)
+                and isinstance(let.value, t.Loop)
+                and let.value.recurrence not in done
+            ):
+                lines += self._step(let.value)
+                done.add(let.value.recurrence)
+            lines += [self._let(let)] if let not in done else []
+            done.update(results)
+        return lines
+
+    def _step(self, loop: t.Loop) -> list[str]:
+        step, names = loop.recurrence, self.names.of
+        names[step] = self.names.claim("step_back" if step.is_backward else "step")
+        header = ", ".join(f"{names[x]}: {self._type(x.type)}" for x in (*step.states, step.counter))
+        self.scopes.append(step.variables)
+        readings = [(x, at_step(history, step.counter)) for x, history in zip(step.readings, loop.histories)]
+        body = [*(self._equation(names[x], value) for x, value in readings), *self._lets()]
+        body.append(self._listed(step.updates) + ";")
+        self.scopes.pop()
+        return [f"let {names[step]} = fn({header}) ->", *(f"    {line}" for line in body)]
+
+    def _listed(self, tensors: Sequence[t.Tensor]) -> str:
+        return self._result(tensors[0] if len(tensors) == 1 else tuple(tensors))
 
     def _let(self, let: t.Tensor) -> str:
         name = self.names.of[let]
@@ -130,11 +154,14 @@ class TextPrinter:
         if results := self.names.results_with(let):
             unused = "" if all(results) else self.names.claim("_")
             name = f"({', '.join(self.names.of[result] if result else unused for result in results)})"
-        is_inline = value is let or value not in self.names.of
+        return self._equation(name, value, value is let)
+
+    def _equation(self, name: str, value: t.Tensor, is_own_name: bool = False) -> str:
+        is_inline = is_own_name or value not in self.names.of
         if isinstance(value, t.Array) and value.axes and is_inline and not self._form_of(value):
             binders, _, body = self._binding(value.axes, value.body, lift_guards=False)
             return f"let {name}[{binders}] = {body};"
-        return f"let {name} = {self._unnamed(value) if value is let else self.tensor(value)};"
+        return f"let {name} = {self._unnamed(value) if is_own_name else self.tensor(value)};"
 
     def _result(self, result: Result) -> str:
         return (
@@ -165,11 +192,15 @@ class TextPrinter:
             case t.Call():
                 return f"{self._callee(tensor.function)}({', '.join(map(self.tensor, tensor.args))})"
             case t.Root():
-                self.unknowns.append(tensor.unknown)
+                self.scopes.append([tensor.unknown])
                 equation = " ".join([*self._lets(), self.tensor(tensor.residual)])
-                self.unknowns.pop()
+                self.scopes.pop()
                 header = f"{self.names.of[tensor.unknown]}: {self._type(tensor.unknown.type)}"
                 return f"root(fn({header}) -> {equation}, {self.tensor(tensor.start)})"
+            case t.Loop():
+                step = tensor.recurrence
+                parts = [self.names.of[step], self._listed(tensor.starts), self.names.of[step.steps]]
+                return f"{'history' if tensor.is_history else 'loop'}({', '.join(parts + ['-1'] * step.is_backward)})"
         axes = fresh_axes(tensor.domains)
         return self._unnamed(t.Array(axes, tensor[axes]))
 

@@ -33,7 +33,7 @@ def call(function: LibraryRunner, values: Mapping[str, Any]) -> Any:
     sizes, arrays, guards = function.sizes(given), [], []
     numbers = [*given, *(x for x in function.bound.values() if isinstance(x, np.ndarray))]
     real = working_dtype(*(np.empty((0,) * x.ndim, x.dtype) for x in numbers))
-    if any(isinstance(term, t.Root | t.Call) for term in node.postorder(function.outputs)):
+    if any(isinstance(term, t.Root | t.Loop | t.Call) for term in node.postorder(function.outputs)):
         return function.result(_in_one_task(function, values, sizes, real))
     for variable, x in zip(function.variables, given):
         domain = variable.type.values

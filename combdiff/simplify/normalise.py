@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from combdiff.errors import CombdiffError
-from combdiff.ir import facts, node
+from combdiff.ir import facts, loops, node
 from combdiff.ir import terms as t
 from combdiff.ir.build import lookup
 from combdiff.ir.definition import Definition
@@ -89,6 +89,7 @@ class Normaliser:
         self._labels: dict[tuple[t.Tensor, int | Fraction], t.Named] = {}
         self._readers: Counter[node.Node] = Counter(outputs)
         self._counted: set[node.Node] = set()
+        self._runs: dict[t.Loop, t.Loop] = {}
         self._count_readers(outputs)
 
     def _count_readers(self, roots: Sequence[node.Node]) -> None:
@@ -127,6 +128,7 @@ class Normaliser:
         self.algebra.forget()
         self._polynomials.clear()
         self._forms.clear()
+        self._runs.clear()
 
     def learn_quotients(self) -> None:
         for label in self._given_labels if not self.algebra.expanding else ():
@@ -230,6 +232,8 @@ class Normaliser:
                 return _element(t.Call(tensor.function, args, tensor.batch + len(outer)), outer)
             case t.Root():
                 return self._root(tensor)
+            case t.Loop():
+                return self._loop(tensor)
         return _element(tensor, ())
 
     def _array(self, array: t.Array) -> Form:
@@ -366,6 +370,45 @@ class Normaliser:
         for part in parts:
             self.form(part)
         return _element(t.Root(unknown, *(self._whole(part, outer) for part in parts)), outer)
+
+    def _loop(self, loop: t.Loop) -> Form:
+        if loop.sibling(0) not in self._runs:
+            self._runs[loop.sibling(0)] = self._run(loop)
+        closed, axes = (
+            self._runs[loop.sibling(0)].sibling(loop.output, loop.is_history),
+            fresh_axes(loop.domains),
+        )
+        subscripts = (*axes[: loop.is_history], *_outer_indices(loop), *axes[loop.is_history :])
+        return Form(axes, (single(Factor(closed, subscripts)),))
+
+    def _run(self, loop: t.Loop) -> t.Loop:
+        """With one loop for each outer index, all run at once. Arguments that the step does not read go."""
+        step, outer = loop.recurrence, _outer_indices(loop)
+        closed = [
+            x if isinstance(x, t.Variable) else self._whole(x, _outer_indices(x)) for x in loop.constants
+        ]
+        closed += [self._runs[x.sibling(0)].sibling(x.output, True) for x in loop.histories]
+        variables: dict[Any, t.Variable] = {}
+        values: dict[Any, t.Tensor] = {}
+        leading = [outer] * len(step.states) + [_outer_indices(x) for x in loop.args[len(step.states) :]]
+        for old, indices, key in zip(step.variables[1:], leading, (*range(len(step.states)), *closed)):
+            stacked = t.TensorType((*(index.domain for index in indices), *old.domains), old.is_complex)
+            new = loops.bound_variable(old.name, stacked if indices else old.type, len(variables) + 1)
+            new, axes = variables.setdefault((key, old.name, new.type), new), fresh_axes(old.domains)
+            values[old] = t.Array(axes, new[(*indices, *axes)]) if indices else new
+        parts = loops.substituted(step.updates, values)
+        self._readers.update(part for part in parts if part not in self._counted)
+        self._count_readers(parts)
+        for part in parts:
+            self.form(part)
+        updates = tuple(self._whole(part, outer) for part in parts)
+        read = frozenset().union(*(update.free_variables for update in updates))
+        inputs = {new: key for (key, *_), new in list(variables.items())[len(updates) :] if new in read}
+        readings = tuple(new for new in inputs if new.name == "h")
+        constants = tuple(new for new in inputs if new not in readings)
+        states = tuple(variables.values())[: len(updates)]
+        recurrence = t.Recurrence(step.counter, states, updates, constants, readings, step.is_backward)
+        return t.Loop(recurrence, (*(self._whole(x, outer) for x in loop.starts), *inputs.values()))
 
 
 def _outer_indices(*tensors: t.Tensor) -> list[Index]:

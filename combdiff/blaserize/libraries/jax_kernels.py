@@ -82,6 +82,23 @@ def newton(residual: Any, step: Any, rounding: Any, traits: Any, start: Any) -> 
     return jax.lax.custom_root(residual, start, solve, solve_linear) if start.size else start
 
 
+def iterate(step: Any, counters: Any, settings: Any, *operands: Any) -> Any:
+    """Returns the final states of a loop, and the histories that others read."""
+    count, is_backward, kept, _, places, _ = settings
+
+    def scanned(state: Any, now: Any) -> Any:
+        new = step(now[0], *state, *now[1:])
+        return new if count > 1 else (new,), {n: state[n] for n in kept}
+
+    followed = [histories[n] for histories, n in zip(operands[count:], places)]
+    final, histories = jax.lax.scan(scanned, operands[:count], (counters, *followed), reverse=is_backward)
+    return (*final, histories)
+
+
+def stacked_history(run: Any, position: int, shape: Any, dtype: Any) -> Any:
+    return run[position]
+
+
 def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:
     """Calls a function parameter on JAX arrays, mapped over the batch."""
     once = given_callable(function, name, pulled)

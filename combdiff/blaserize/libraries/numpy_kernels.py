@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from combdiff.blaserize.libraries.iteration import iterate as iterate
 from combdiff.blaserize.libraries.root_search import newton_on_host
 
 
@@ -238,6 +239,10 @@ class Factorised:
 
 
 newton = newton_on_host
+
+
+def stacked_history(run: Any, position: int, shape: Any, dtype: Any) -> Any:
+    return np.asarray(run.history(position), dtype).reshape(shape)
 
 
 def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from combdiff.blaserize.libraries.callbacks import given_callable
+from combdiff.blaserize.libraries.iteration import iterate as iterate
 from combdiff.blaserize.libraries.root_search import newton_on_host
 
 at = np.s_
@@ -99,6 +100,10 @@ def newton(residual: Any, step: Any, rounding: Any, traits: Any, start: Any) -> 
     for _ in range(2 * (torch.is_grad_enabled() and residual(root).requires_grad)):
         root = root - step(root)
     return root
+
+
+def stacked_history(run: Any, position: int, shape: Any, dtype: Any) -> Any:
+    return torch.stack(run.history(position)) if shape[0] else torch.zeros(shape, dtype=dtype)
 
 
 def call_given(function: Any, name: str, pulled: Any, batch: int, shape: Any, dtype: Any, *args: Any) -> Any:

@@ -54,7 +54,7 @@ def _available(library: str) -> dict[str, str]:
     helpers = {name: inspect.getsource(helper).rstrip() for name, helper in kernel_helpers().items()}
     numpy, files = (
         _statements_of(_HERE / "numpy_kernels.py"),
-        ["callbacks", "root_search", f"{library}_kernels"],
+        ["callbacks", "root_search", "iteration", f"{library}_kernels"],
     )
     own = {name: source for file in files for name, source in _statements_of(_HERE / f"{file}.py").items()}
     special = {"special": "from scipy import special"} if library == "numpy" else {}

@@ -124,6 +124,8 @@ class Traced(NDArrayOperatorsMixin):
         self.branches_before = self.trace.branches
         # The branch after which another name may or may not stand for this array.
         self.merged_at: str | None = None
+        # The first variable that the code read it from.
+        self.name = ""
 
     @classmethod
     def of(cls, tensor: t.Tensor, kind: Kind = "float") -> Traced:

@@ -13,7 +13,9 @@ from combdiff.frontend.tracing.constants import concrete, has_traced, lift, tabl
 from combdiff.frontend.tracing.elementwise import broadcast, mapped, where
 from combdiff.frontend.tracing.masks import index_value, is_size, position
 from combdiff.frontend.tracing.trace import Restart, current, unclamped_size
+from combdiff.ir import node
 from combdiff.ir import terms as t
+from combdiff.ir.build import lookup
 from combdiff.ir.indices import (
     Domain,
     Index,
@@ -178,6 +180,10 @@ def _picked(domain: Domain, part: Any) -> Traced:
         return _constant_subscripts(domain, part) if part.ndim else _place(domain, integer(int(part)))
     body = part.body
     value = _subscript(body)
+    counters = [x for x in body.free_variables if isinstance(x, t.Variable) and x.serial]
+    is_by_step = len(counters) == len(body.free_variables) == 1 and counters[0].type.values is not None
+    if is_by_step and part.kind == "int" and body.free_indices.issubset(part.axes):
+        return _at_each_step(domain, part, counters[0])
     if value is None:
         tables = [x for x in body.free_variables if x in trace.integers]
         is_table = isinstance(body, t.Element) and body.tensor in tables and body.tensor not in trace.signed
@@ -212,6 +218,21 @@ def _picked(domain: Domain, part: Any) -> Traced:
     if value.free_variables or all(i.domain.fixed_size is not None for i in (*part.axes, fresh(domain))):
         raise CombdiffError(f"these subscripts can leave the domain {domain.name}; take them `%` its size")
     trace.pin(value, domain)
+
+
+def _at_each_step(domain: Domain, part: Traced, counter: t.Variable) -> Traced:
+    """Subscripts that the step of `cd.loop` decides. Unless they are plainly in range, they are listed in a table."""
+    trace, now, value = current(), lookup(counter, ()), _subscript(part.body)
+    slope = 0 if value is None or part.ndim else value.coefficient(now)
+    if value is not None and slope and is_size(offset := value - now * slope):
+        low, high = [offset, offset + (unclamped_size(now.domain) - 1) * slope][:: 1 if slope > 0 else -1]
+        if trace.knows(condition(low, ">=")):
+            trace.assume(condition(unclamped_size(domain) - 1 - high, ">="), "a subscript is out of range")
+            return Traced((), position(value + domain.first), "int")
+    step = fresh(now.domain)
+    listed = Traced((step, *part.axes), node.replace([part.body], {now: step})[0], "int")
+    entries = _picked(domain, listed.concrete())
+    return Traced(part.axes, entries.at([now, *part.axes]), "int")
 
 
 def _differ_in_size(a: Domain, b: Domain) -> bool:

@@ -102,6 +102,8 @@ class Trace:
     # The open arms, outermost first, and the number of branches so far.
     arms: list[Arm] = field(default_factory=list)
     branches: int = 0
+    # For each step of `cd.loop` that is being traced, what it has changed.
+    loop_changes: list[dict[Any, Any]] = field(default_factory=list)
     side_effects: SideEffects = field(default_factory=SideEffects)
     inlined: list[Definition] = field(default_factory=list)
     letters: dict[tuple[str, int, str, str], None] = field(default_factory=dict)
@@ -136,6 +138,16 @@ class Trace:
     def stop(self, reason: BaseException) -> NoReturn:
         self.raised = self.raised or reason
         raise reason
+
+    @property
+    def defers_writes(self) -> bool:
+        """Whether the code that is being traced may run any number of times, so that even constants must wait."""
+        return bool(self.arms or self.loop_changes)
+
+    def note_change(self, key: Any, owner: Any) -> None:
+        """Tells the open steps of `cd.loop` that an array, container or variable changes."""
+        for changed in self.loop_changes:
+            changed[key] = owner
 
     def needs_one_arm(self) -> None:
         """Starts again if an arm is being traced that the call may not take."""

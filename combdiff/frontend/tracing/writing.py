@@ -175,6 +175,7 @@ def _note_write(root: Traced, new: Traced | None = None) -> None:
     if new is not None:
         root.become(new)
     root.version += 1
+    root.trace.note_change(id(root), root)
     root.trace.writes += 1
 
 

@@ -15,6 +15,7 @@ from combdiff.printing.latex.expressions import LatexPrinter
 from combdiff.printing.latex.heads import Head, heads
 from combdiff.printing.latex.indices import bracketed
 from combdiff.printing.latex.layout import Equation, aligned, width
+from combdiff.printing.latex.loops import StepSymbols
 from combdiff.printing.latex.symbols import Symbols
 from combdiff.printing.matrix_forms import Chain, Diag, Marked, Ones, is_row, parts_of, rank_of
 from combdiff.printing.names import Names
@@ -73,6 +74,8 @@ class _LetterNames(Names):
         """The name of a root's unknown, and otherwise one letter, while they last."""
         if isinstance(let, t.Named) and isinstance(let.value, t.Root):
             return let.value.unknown.name
+        if isinstance(let, t.Named) and isinstance(let.value, t.Loop):
+            return super()._suggestion(let)
         spare = _SPARE_LETTERS[min(let.rank, 2)]
         return next((x for x in spare if x not in self.taken and x not in self.user_letters), "")
 
@@ -97,10 +100,16 @@ class _Equations:
         ranks = {name: getattr(named, "rank", 0) for named, name in self.names.of.items()}
         self.symbols = Symbols(ranks, [r"\pi"] * (t.PI in nodes))
         self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein, _stacks_slopes(nodes))
+        self.steps = StepSymbols(self.printer)
 
     def __iter__(self) -> Iterator[Equation]:
+        runs = set()
         for let in self.names.lets:
-            if let is next(filter(None, self.names.results_with(let)), let):
+            if isinstance(let, t.Named) and isinstance(let.value, t.Loop):
+                if let.value.recurrence not in runs:
+                    runs.add(let.value.recurrence)
+                    yield from self._loop(let.value)
+            elif let is next(filter(None, self.names.results_with(let)), let):
                 yield self._let(let)
         for head, output in zip(heads(self.definition, self.symbols), self.definition.outputs):
             yield self._defining(head, output, output in self.names.of)
@@ -124,6 +133,15 @@ class _Equations:
             near = rf"\text{{ near }}{near}" if near and width(near) < _WIDEST_START else ""
             return self._relating(zero, value.residual, rf"\text{{solved for }}{name.tex}{near}")
         return self._defining(Head(name), value, value is not let and value in self.names.of)
+
+    def _loop(self, loop: t.Loop) -> Iterator[Equation]:
+        step, names = loop.recurrence, self.names.of
+        for state, start in zip(step.states, loop.starts):
+            yield self._defining(Head(self.steps.first(step, state)), start, start in names)
+        for state, update in zip(step.states, step.updates):
+            equation = self._defining(Head(self.steps.following(step, state)), update, update in names)
+            note = rf" \quad {{({self.steps.range_of(step)})}}" * (state is step.states[-1])
+            yield equation._replace(right=equation.right + note)
 
     def _defining(self, head: Head, value: t.Tensor, by_name: bool) -> Equation:
         printer = self.printer

@@ -56,7 +56,7 @@ class Symbols:
         owners = [found.stem, *(f"{found.stem}_{{{','.join(parts[:n])}}}" for n in range(1, len(parts)))]
         if not found.stem or parts[-1].startswith(r"\mathrm") or self._subscripted.isdisjoint(owners):
             return found
-        return Symbol(_scripted(found.stem, f"^{{({','.join(parts)})}}"))
+        return Symbol(scripted(found.stem, f"^{{({','.join(parts)})}}"))
 
 
 def symbol(name: str) -> Symbol:
@@ -71,7 +71,7 @@ def symbol(name: str) -> Symbol:
     tex = _word(stem)
     for part in parts:
         if part == "prime":
-            tex = _scripted(tex, "'")
+            tex = scripted(tex, "'")
         elif part in _DECORATIONS:
             tex = rf"\{'overline' if part == 'bar' and not _is_letter(stem) else part}{{{tex}}}"
     return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True, tex) if subscripts else Symbol(tex)
@@ -85,7 +85,7 @@ def run_together(parts: list[str]) -> str:
     return "".join(gap + part for gap, part in zip(gaps, parts))
 
 
-def _scripted(tex: str, script: str) -> str:
+def scripted(tex: str, script: str) -> str:
     """Ready for more scripts. TeX drops the braces around a lone accent, so that is kept company."""
     return "{" + tex + "{}" * tex.endswith("}") + script + "}"
 

@@ -79,7 +79,7 @@ def call(function: Any, /, *args: Any, **named: Any) -> Any:
     reached = [owner, function, *args, *named.values()]
     trace, home = current(), getattr(sys.modules.get(package), "__file__", None) or ""
     is_bystander = not (
-        trace.arms or trace.overwritten or trace.side_effects or any(map(_holds_traced, reached))
+        trace.defers_writes or trace.overwritten or trace.side_effects or any(map(_holds_traced, reached))
     )
     if is_bystander and home.startswith(_INSTALLED):
         return function(*args, **named)
@@ -150,8 +150,10 @@ def _call_library(function: Any, package: str, args: Any, named: dict[str, Any])
     trace, owner, name = current(), getattr(function, "__self__", None), getattr(function, "__name__", "")
     if trace.arms and (package not in _WITHOUT_EFFECTS or function in (print, next, setattr, delattr)):
         trace.needs_one_arm()
+    if function is next:
+        trace.note_change(id(args[0]), args[0])
     is_traced = has_traced((*args, *named.values())) or isinstance(owner, np.ndarray) and has_traced(owner)
-    if trace.arms and package == "numpy" and (name in WRITERS or named.get("out") is not None):
+    if trace.defers_writes and package == "numpy" and (name in WRITERS or named.get("out") is not None):
         is_traced = is_traced or name != "sort" or isinstance(owner, np.ndarray)
     if (special := _special_rule(function, owner, name)) is not None:
         result = special(*args, **named) if is_traced or function in ALWAYS else NotImplemented
@@ -247,3 +249,4 @@ def _check_random_draw(function: Any, owner: Any, operands: list[Any]) -> None:
         refuse("random numbers would be drawn once and repeated in every call; pass them as an argument")
     if isinstance(owner, _GENERATORS):
         trace.needs_one_arm()
+        trace.note_change(id(owner), owner)

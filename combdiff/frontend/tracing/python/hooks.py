@@ -29,6 +29,8 @@ def read(value: Any, name: str = "") -> Any:
             return lift(value)
         if name.isidentifier() and trace.names.get(id(value), ("", lambda: None))[1]() is not value:
             trace.names[id(value)] = name, weakref.ref(value)
+    elif type(value) is Traced and name.isidentifier():
+        value.name = value.name or name
     elif type(value) is Undefined:
         if value.site is not None and (trace := ACTIVE.get()) is not None:
             trace.stop(CannotMerge(value.site))
@@ -73,6 +75,7 @@ def changing(owner: Any) -> Any:
     store = store_of(owner)
     if store is None:
         trace.needs_one_arm()
+        trace.note_change(id(owner), owner)
     else:
         _note(store)
     return owner
@@ -108,6 +111,7 @@ def _note_variable(store: Store) -> None:
 def _note(store: Store) -> None:
     trace = ACTIVE.get()
     assert trace is not None
+    trace.note_change(store.key, store)
     for side_effects in (trace.side_effects, *(arm.side_effects for arm in trace.arms)):
         side_effects.note(store)
 
@@ -116,7 +120,7 @@ def _target(array: Any, *operands: Any) -> Any:
     """The array to write to: a NumPy array itself only for constants that every call writes."""
     trace = ACTIVE.get()
     is_numeric = isinstance(array, np.ndarray) and array.dtype.kind != "O"
-    if trace is not None and is_numeric and (trace.arms or has_traced(operands)):
+    if trace is not None and is_numeric and (trace.defers_writes or has_traced(operands)):
         return writable(array)
     if trace is not None and isinstance(array, np.ndarray):
         trace.needs_one_arm()
