@@ -15,7 +15,7 @@ from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, t
 from combdiff.ir.definition import Definition, Origin, Result, unused_name
 from combdiff.ir.indices import equal_in, fresh_axes
 from combdiff.ir.polynomial import monomials
-from combdiff.ir.symmetry import Move, identity, swap
+from combdiff.ir.symmetry import Move
 from combdiff.operations import apply
 from combdiff.simplify import simplify
 from combdiff.simplify.quotients import is_quotient
@@ -88,19 +88,12 @@ OPERATORS: dict[str, Callable[[Definition, Sequence[str]], Definition]] = {
 
 
 def projected(tensor: t.Tensor, declared: t.TensorType) -> t.Tensor:
-    """The average over a type's symmetry group. A block of n axes takes n - 1 steps, never n! terms."""
+    """Returns the average over a type's symmetry group, taken one transversal at a time."""
     if tensor.is_complex and not declared.is_complex:
         tensor = elementwise(lambda x: apply("re", x), tensor)
-    symmetry, rank = declared.symmetry, tensor.rank
-    steps = [
-        [identity(rank), *(swap(rank, earlier, axis, sign) for earlier in axes[:n])]
-        for axes, sign in symmetry.blocks
-        for n, axis in enumerate(axes)
-    ]
-    for moves in [*steps, list(symmetry.cosets)]:
-        if len(moves) > 1:
-            axes = fresh_axes(tensor.domains)
-            tensor = t.Array(axes, Fraction(1, len(moves)) * add(moved(tensor, move)[axes] for move in moves))
+    for moves in declared.symmetry.transversals:
+        axes = fresh_axes(tensor.domains)
+        tensor = t.Array(axes, Fraction(1, len(moves)) * add(moved(tensor, move)[axes] for move in moves))
     return tensor
 
 

@@ -13,6 +13,7 @@ from combdiff.ir.node import Node
 T = TypeVar("T")
 
 MOST_COSETS = 5040
+_FEW_COSETS = 24
 
 
 class Move(NamedTuple):
@@ -115,6 +116,27 @@ class Symmetry(Node):
         return tuple(found)
 
     @cached_property
+    def _coset_set(self) -> frozenset[Move]:
+        return frozenset(self.cosets)
+
+    @cached_property
+    def transversals(self) -> list[list[Move]]:
+        """Short lists of moves, such that each element of the group is one product of a move from each in turn.
+
+        They come from a chain of stabilisers, so n axes take about n² / 2 moves rather than n! elements.
+        """
+        steps = [
+            [identity(self.rank), *(swap(self.rank, earlier, axis, sign) for earlier in axes[:n])]
+            for axes, sign in self.blocks
+            for n, axis in enumerate(axes)
+        ]
+        stabiliser, chain = list(self.cosets), list[list[Move]]()
+        for axis in range(self.rank if len(stabiliser) > _FEW_COSETS else 0):
+            chain.insert(0, list({move.slots[axis]: move for move in reversed(stabiliser)}.values()))
+            stabiliser = [move for move in stabiliser if move.slots[axis] == axis + 1]
+        return [moves for moves in [*steps, stabiliser, *chain] if len(moves) > 1]
+
+    @cached_property
     def orbits(self) -> tuple[int, ...]:
         """For each axis, the first axis that a move can exchange it with."""
         pairs = [(axis, abs(slot) - 1) for move in self.generators for axis, slot in enumerate(move.slots)]
@@ -140,7 +162,7 @@ class Symmetry(Node):
         if not self:
             return move == identity(len(move.slots))
         slots, sign = sort_blocks(move.slots, self.blocks, abs)
-        return Move(slots, move.sign * sign, move.conj) in self.cosets
+        return Move(slots, move.sign * sign, move.conj) in self._coset_set
 
     def transformed(self, change: Callable[[Move], Move | None]) -> Symmetry:
         """The group of what `change` makes of the moves. It drops those for which it returns None."""
