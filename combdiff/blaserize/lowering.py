@@ -25,6 +25,7 @@ from combdiff.blaserize.steps import (
     Argument,
     Arithmetic,
     Count,
+    Iteration,
     LibraryCall,
     LocalFunction,
     Map,
@@ -283,20 +284,22 @@ class Lowering(TensorStore):
         kept = tuple(sorted({history.output for history in histories}))
         totals = [n for n in loops.accumulators(step) if n not in kept and step.states[n].rank]
         owned = tuple(totals if target.is_numpy else ())
-        starts = [self._as_state(value, state) for value, state in zip(loop.starts, step.states)]
+        starts = tuple(map(self._as_state, loop.starts, step.states))
         for history in loop.histories:
             self.value_of(history)
-        followed = [self._runs[history.sibling(0)][-1] for history in loop.histories]
+        followed = tuple(self._runs[history.sibling(0)][-1] for history in loop.histories)
         body, axis = self._step(loop, owned), target.axis(*canonical_axes([step.steps]))
         function = replace(target.buffer((), Dtype.OPAQUE), title="step")
         emitter.append(LocalFunction(body, results=(function,)))
         most = min(_MOST_KEPT_BYTES, (target.memory_limit or 8 * _MOST_KEPT_BYTES) // 8)
-        settings = len(starts), step.is_backward, kept, owned, tuple(x.output for x in loop.histories), most
-        counters = emitter.emit(Count(), [axis], Dtype.INTEGER)
-        call = LibraryCall(
-            "iterate", (Value(function), counters, Setting(settings), *starts, *followed), "loop"
+        counters, places = (
+            emitter.emit(Count(), [axis], Dtype.INTEGER),
+            tuple(x.output for x in loop.histories),
         )
-        call.flops, call.may_alias = axis.size * sum(inner.flops for inner in body.steps), True
+        call = Iteration(
+            Value(function), counters, starts, followed, places, step.is_backward, kept, owned, most
+        )
+        call.flops = axis.size * sum(inner.flops for inner in body.steps)
         results = emitter.emit_several(call, [*((x.axes, x.dtype) for x in starts), ((), Dtype.OPAQUE)])
         whole = axis.size * sum(call.results[n].nbytes for n in kept)
         checkpoints = (isqrt(axis.size) + 1) * 2 * sum(result.nbytes for result in call.results)

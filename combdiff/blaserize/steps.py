@@ -345,3 +345,33 @@ class LocalFunction(Step):
     def reads(self) -> Sequence[Value]:
         own = {*self.body.parameters, *(result for step in self.body.steps for result in step.results)}
         return [value for value in self.body.reads if value.source not in own]
+
+
+@dataclass(eq=False)
+class Iteration(Step):
+    """Runs a local function once for each of `counters`. Its results are the final states, then its trajectory.
+
+    The function maps a counter, the states and the readings to the new states. Reading n is the state at
+    `places[n]` of the trajectory `followed[n]`, at the same step.
+    """
+
+    kernel = "loop"
+    function: Value
+    counters: Value
+    starts: tuple[Value, ...]
+    followed: tuple[Value, ...]
+    places: tuple[int, ...]
+    is_backward: bool
+    # The positions of the states that are read from its trajectory, and of those that the function overwrites.
+    kept: tuple[int, ...]
+    owned: tuple[int, ...]
+    # If the kept states of all steps take more, the trajectory has checkpoints instead.
+    most_bytes: int
+
+    def __post_init__(self) -> None:
+        # The trajectory may run the function again.
+        self.may_alias = True
+
+    @property
+    def reads(self) -> Sequence[Value]:
+        return self.function, self.counters, *self.starts, *self.followed

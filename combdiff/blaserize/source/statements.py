@@ -135,6 +135,17 @@ class Printer:
             case s.CompiledLoop():
                 self.objects[name := names.of(step.function, "loop")] = step.function
                 return f"{name}({', '.join(map(views.code, step.operands))})"
+            case s.Iteration():
+                function, counters, *operands = map(views.code, step.reads)
+                settings = (
+                    len(step.starts),
+                    step.is_backward,
+                    step.kept,
+                    step.owned,
+                    step.places,
+                    step.most_bytes,
+                )
+                return f"iterate({function}, {counters}, {settings}, {', '.join(operands)})"
             case s.RowCall():
                 return self._row_call(step)
         assert isinstance(step, s.LibraryCall)
