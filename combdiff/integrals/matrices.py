@@ -1,7 +1,7 @@
 """Matrices of integrals over a basis, and their derivatives with respect to the positions of atoms."""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import permutations, product
 from math import prod
 from typing import Any
 
@@ -48,6 +48,31 @@ def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike | None =
             '`derivative` needs the number of an atom, as in derivative(molecule, "overlap", 0)'
         )
     return _integrals(basis, kind, [basis.atom(atom, "the atom to move") for atom in atoms], origin)
+
+
+def coulomb_and_exchange(molecule: Any, densities: Reals, atoms: Sequence[int] = ()) -> tuple[Reals, Reals]:
+    """J = (pq|rs) X_sr and K = (pr|sq) X_rs for a stack of matrices X, with no array of all the integrals.
+
+    The integrals are differentiated in the position of each atom in turn, as `derivative` does it.
+    """
+    basis, count = Basis(molecule), len(densities)
+    # Exchanging the electrons transposes both X and K.
+    both = densities if np.array_equal(densities, densities.mT) else np.vstack([densities, densities.mT])
+    coulomb, exchange = (np.zeros((3 ** len(atoms), *x.shape)) for x in (densities, both))
+    summed, unit = densities + densities.mT, np.eye(basis.size)
+    for bra, ket, block in _repulsion_blocks(basis, atoms):
+        rows, columns = (np.where(pairs.larger == pairs.smaller, 0.5, 1.0) for pairs in (bra, ket))
+        block = block * np.outer(rows / 2 if bra is ket else rows, columns)
+        for own, other, values in ((bra, ket, block.mT), (ket, bra, block)):
+            coulomb[..., own.larger, own.smaller] += summed[:, other.larger, other.smaller] @ values
+        for (p, q), (r, s) in product(*(permutations([x.larger, x.smaller]) for x in (bra, ket))):
+            left, right = unit[p].T, unit[s]
+            for number, density in enumerate(both):
+                exchange[:, number] += left @ (block * density[q][:, r]) @ right
+    shape = (*[3] * len(atoms), *densities.shape)
+    return (coulomb + coulomb.mT).reshape(shape), (exchange[:, :count] + exchange[:, -count:].mT).reshape(
+        shape
+    )
 
 
 def _integrals(basis: Basis, kind: str, atoms: Sequence[int], origin: ArrayLike | None) -> Reals:

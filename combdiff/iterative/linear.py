@@ -39,10 +39,13 @@ def solve_shifted(
             break
         # A unit vector with an image this short proves that the equations are singular.
         if np.linalg.svd(space.images, compute_uv=False)[-1] < _POLE * scale:
-            raise CombdiffError(
-                f"{unknown} is on a pole: this frequency is an excitation energy, where the response diverges; "
-                "move it, or give it an imaginary part"
+            cause = (
+                "this frequency is an excitation energy, where the response diverges; move it, or give it an "
+                "imaginary part"
+                if np.any(shifts)
+                else "the ground state is degenerate, so its static response diverges"
             )
+            raise CombdiffError(f"{unknown} is on a pole: {cause}")
         weights = np.linalg.lstsq(space.matrix(), space.basis.conj() @ right.T)[0].T
         solution, residuals = np.asarray(weights @ space.basis), right - weights @ space.images
         errors = np.linalg.norm(residuals, axis=1)

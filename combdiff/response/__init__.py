@@ -3,8 +3,8 @@
 from combdiff.response.evaluation import evaluate
 from combdiff.response.evaluator import Evaluator
 from combdiff.response.expression import Expression
-from combdiff.response.forces import nuclear_gradient
 from combdiff.response.model import Model
+from combdiff.response.nuclei import nuclear_gradient, nuclear_hessian, polarizability_gradient
 from combdiff.response.operators import (
     adjoint_map,
     cluster_operator,
@@ -37,6 +37,7 @@ from combdiff.response.theories import (
     hartree_fock,
     kohn_sham,
 )
+from combdiff.response.transitions import Transition, excitations
 from combdiff.response.wick import second_quantised
 
 __all__ = [
@@ -46,11 +47,13 @@ __all__ = [
     "Expression",
     "Model",
     "Symbol",
+    "Transition",
     "adjoint_map",
     "cluster_operator",
     "coupled_cluster",
     "density",
     "evaluate",
+    "excitations",
     "expectation",
     "exponential_adjoint_map",
     "generalised_density",
@@ -60,11 +63,13 @@ __all__ = [
     "many_body_operator",
     "nonelectronic_function",
     "nuclear_gradient",
+    "nuclear_hessian",
     "one_electron_operator",
     "overlap_distribution",
     "parameter",
     "perturbation",
     "polarizability",
+    "polarizability_gradient",
     "projection",
     "second_quantised",
     "t_matrix",

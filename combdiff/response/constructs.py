@@ -9,7 +9,7 @@ from combdiff.printing.typeset import APPLIED, SPACE, SUPERSCRIPT, TRACE, Typese
 from combdiff.response.symbols import Symbol
 
 
-class MatrixProduct(NamedTuple):
+class OrderedProduct(NamedTuple):
     matrices: tuple[Construct, ...]
 
     def typeset(self) -> Typeset:
@@ -17,7 +17,7 @@ class MatrixProduct(NamedTuple):
 
 
 class MatrixTrace(NamedTuple):
-    product: MatrixProduct
+    product: OrderedProduct
 
     def typeset(self) -> Typeset:
         return TRACE.of(self.product.typeset())
@@ -27,7 +27,7 @@ class Contracted(NamedTuple):
     """G(X) for two-electron integrals, or tr(Ω X) for an overlap distribution."""
 
     operator: Symbol
-    product: MatrixProduct
+    product: OrderedProduct
 
     def typeset(self) -> Typeset:
         parts = self.operator.typeset(), self.product.typeset()
@@ -119,7 +119,7 @@ class BraKet(NamedTuple):
 
 Construct: TypeAlias = (
     Symbol
-    | MatrixProduct
+    | OrderedProduct
     | MatrixTrace
     | Contracted
     | Overlap

@@ -155,10 +155,10 @@ class Evaluation:
         match tree:
             case Symbol():
                 return self._dotted(self._remembered(tree.with_dots(0), lambda: self._symbol(tree)), tree)
-            case c.MatrixProduct():
+            case c.OrderedProduct():
                 return self._chain(tree.matrices, closed=False)
             case c.MatrixTrace():
-                return self._chain(tree.product.matrices, closed=True)
+                return self._chain(_cheaper(tree.product.matrices), closed=True)
             case c.Contracted():
                 return self._remembered(tree, lambda: self._contracted(tree))
             case c.Overlap():
@@ -240,19 +240,31 @@ class Evaluation:
 
     def _integral(self, tree: c.GridIntegral) -> ByComponent:
         def functional() -> ByComponent:
-            density = self._tree(tree.argument).array
-            return self._given(
-                self.evaluator.functional(tree.functional, tree.order, density), 1 + tree.order
-            )
+            return self._given(self.evaluator.functional(tree.functional, order, point), 1 + order)
 
         densities = [self._tree(density) for density in tree.densities]
-        local = self._remembered((tree.functional, tree.order, tree.argument), functional)
-        variables = _VARIABLES[: tree.order]
+        weight, point, order = self._tree(tree.weight), self._tree(tree.argument).array, tree.order
+        if order > 2 and (local := self._potential(tree.functional, point, densities[: order - 1])):
+            densities, order = densities[order - 1 :], 1
+        else:
+            local = self._remembered((tree.functional, order, tree.argument), functional)
+        variables = _VARIABLES[:order]
         operands = ",".join(["g", f"g{variables}", *(f"g{x}" for x in variables[::-1][: len(densities)])])
         output = f"g{variables[0]}" if tree.distribution else ""
-        local = _joined(f"{operands}->{output}", self._tree(tree.weight), local, *densities)
+        local = _joined(f"{operands}->{output}", weight, local, *densities)
         return (
             self._mapped(self.evaluator.from_grid, tree.distribution, local) if tree.distribution else local
+        )
+
+    def _potential(self, name: str, point: Numbers, changes: Sequence[ByComponent]) -> ByComponent | None:
+        """The functional's gradient differentiated along these densities, if the evaluator offers it."""
+        if (given := self.evaluator.potential(name, point, [change.stack for change in changes])) is None:
+            return None
+        if np.shape(given) != (wanted := (*(prod(change.components) for change in changes), *point.shape)):
+            raise CombdiffError(f"the evaluator's `potential` has the shape {np.shape(given)}, not {wanted}")
+        shape = (*(size for change in changes for size in change.components), *point.shape)
+        return ByComponent(
+            tuple(p for change in changes for p in change.perturbations), np.reshape(given, shape)
         )
 
     def _bracket(self, tree: c.BraKet) -> ByComponent:
@@ -302,6 +314,18 @@ class Evaluation:
 @lru_cache(maxsize=1024)
 def total_frequency(perturbations: Perturbations) -> Polynomial:
     return normal_form(scalar(add(perturbation.frequency for perturbation in perturbations)))
+
+
+def _cheaper(trace: Sequence[c.Construct]) -> Sequence[c.Construct]:
+    """tr(G(X) Y) as tr(G(Y) X), if Y has fewer perturbations, and so fewer matrices for G to act on."""
+
+    def order(tree: object) -> int:
+        return sum(len(leaf.perturbations) for leaf in c.leaves(tree))
+
+    first, *rest = trace
+    if isinstance(first, c.Contracted) and rest and order(rest) < order(first.product):
+        return [first._replace(product=c.OrderedProduct(tuple(rest))), *first.product.matrices]
+    return trace
 
 
 def _product(factors: Sequence[ByComponent]) -> ByComponent:

@@ -42,6 +42,14 @@ class Evaluator:
         """A derivative of the energy density at a density (points, v), as (points, v, ..., v)."""
         raise self._lacks("functional")
 
+    def potential(self, name: str, density: Numbers, changes: Sequence[Numbers]) -> Numbers | None:
+        """The energy density's gradient, differentiated along one member of each stack (m, points, v).
+
+        The result is (m₁, m₂, ..., points, v). Define it to spare `functional` its derivatives from the third on,
+        which have vⁿ elements at each point.
+        """
+        return None
+
     def project(
         self, operator: Symbol, amplitudes: Numbers | None, commutators: Sequence[Numbers]
     ) -> Numbers:

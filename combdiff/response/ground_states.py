@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from combdiff.errors import CombdiffError
+from combdiff.iterative.convergence import ConvergenceError
 from combdiff.iterative.diis import Extrapolation
 from combdiff.progress import Progress
 from combdiff.response.evaluator import Numbers
@@ -62,7 +63,9 @@ def self_consistent(fock: Numbers, fock_of: Callable[[Numbers], Numbers], occupi
         progress(f"iteration {iteration + 1}, error {np.abs(error).max():.1e}")
         # A real error gives real weights, which keep the matrix Hermitian.
         fock = extrapolated(fock, np.append(error.real, error.imag))
-    raise CombdiffError("the model's Hartree-Fock ground state did not converge; it may have no gap")
+    raise ConvergenceError(
+        "the model's Hartree-Fock ground state did not converge; it may have no gap", orbitals
+    )
 
 
 def _check_gap(fock: Numbers, occupied: int) -> None:

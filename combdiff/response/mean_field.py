@@ -1,58 +1,53 @@
-"""The response of a Hartree-Fock or Kohn-Sham determinant to a uniform field."""
+"""The response of a Hartree-Fock or Kohn-Sham determinant."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
 
+from combdiff.iterative.convergence import ConvergenceError
 from combdiff.iterative.linear import solve_shifted
+
+# Stored models look for their determinant's class in this module.
+from combdiff.response.determinants import Determinant, Rotations
 from combdiff.response.evaluation import ByComponent
 from combdiff.response.evaluator import Numbers
+from combdiff.response.expression import Expression
 from combdiff.response.fields import PROBE, FieldEvaluator
-from combdiff.response.functionals import FunctionalOnGrid
+from combdiff.response.quadrature import FunctionalOnGrid
 from combdiff.response.symbols import Perturbation, Perturbations, Symbol, in_order
 from combdiff.response.theories import hartree_fock, kohn_sham
 
 
-@dataclass(frozen=True)
-class ClosedShell:
-    """A determinant with `occupancy` electrons in each of the first `occupied` orbitals, and its integrals.
+class MeanFieldResponse(FieldEvaluator):
+    """The evaluator for a determinant, which solves for each perturbed density when it is first asked for.
 
-    The theory sees one spin: D is the projector on those orbitals, and energies are divided by
-    `occupancy`. A field F adds F·`dipoles` to the Hamiltonian, and -F·`nuclear_dipole` to the energy.
+    A subclass supplies the integrals, and the number of `components`, for the static perturbations in `basis`.
     """
 
-    hamiltonian: Numbers
-    overlap: Numbers
-    dipoles: Numbers
-    nuclear_dipole: Numbers
-    nuclear_energy: float
-    two_electron: Callable[[Numbers], Numbers]
-    orbitals: Numbers
-    occupied: int
-    occupancy: int
-    grid: FunctionalOnGrid | None = None
-
-    @property
-    def density(self) -> Numbers:
-        filled = self.orbitals[:, : self.occupied]
-        projector: Numbers = filled @ filled.conj().T
-        return projector
-
-
-def coulomb_and_exchange(repulsion: Numbers, matrices: Numbers, occupancy: int) -> Numbers:
-    """G(X) from (pq|rs), for one matrix or a stack."""
-    coulomb, exchange = (np.tensordot(matrices, repulsion, ((-2, -1), axes)) for axes in ((3, 2), (1, 2)))
-    return np.asarray(occupancy * coulomb - exchange)
-
-
-class MeanFieldResponse(FieldEvaluator):
-    def __init__(self, determinant: ClosedShell, frequencies: Sequence[complex]) -> None:
+    def __init__(
+        self, determinant: Determinant, frequencies: Sequence[complex], basis: Sequence[Perturbation] = ()
+    ) -> None:
         super().__init__(frequencies)
         self.determinant = determinant
-        self.theory = (kohn_sham if determinant.grid else hartree_fock)(self.fields)
+        self.theory = (kohn_sham if determinant.grid else hartree_fock)(self.fields, basis)
+        self.opposite |= {p: p for p in basis}
+        self.components = dict.fromkeys(self.fields, len(determinant.dipoles))
         self.solved: dict[Perturbations, Numbers] = {}
+
+    @cached_property
+    def rotations(self) -> Rotations:
+        return Rotations(self.determinant, self.evaluation(self.theory.fock))
+
+    @cached_property
+    def _linear_part(self) -> Expression:
+        return self.theory.linear_part(PROBE)
+
+    def linear_part(self, frequency: complex, rows: Numbers) -> Numbers:
+        """The left side of the response equations, for a stack of rotations."""
+        densities = self.rotations.densities(rows)
+        return self.rotations.equations(self.applied(self._linear_part, frequency, densities))
 
     def polarizability(self, frequencies: Sequence[complex], k: int | None) -> Numbers:
         axes = [self.at_frequency[frequency] for frequency in frequencies]
@@ -97,39 +92,29 @@ class MeanFieldResponse(FieldEvaluator):
         return density
 
     def _solve(self, perturbations: Perturbations) -> Numbers:
-        system, theory = self.determinant, self.theory
-        orbitals = system.orbitals
-        shape = (len(system.dipoles),) * len(perturbations) + system.overlap.shape
+        theory, rotations = self.theory, self.rotations
+        shape = (*(self.components[p] for p in perturbations), *self.determinant.overlap.shape)
         particular, right = (
             np.broadcast_to(self.evaluation(part(*perturbations)), shape)
             for part in (theory.particular_solution, theory.right_hand_side)
         )
-        frequency, linear_part = self.evaluation.frequency(perturbations), theory.linear_part(PROBE)
-        filled = (np.arange(orbitals.shape[1]) < system.occupied).astype(int)
-        # 1 for an excitation and -1 for its reverse. With these signs the equations are Hermitian.
-        direction = filled - filled[:, None]
-        mixed, signs = direction != 0, direction[direction != 0]
+        frequency = self.evaluation.frequency(perturbations)
 
-        def to_matrices(rows: Numbers) -> Numbers:
-            blocks = np.zeros((len(rows), *mixed.shape), rows.dtype)
-            blocks[:, mixed] = rows
-            matrices: Numbers = orbitals @ blocks @ orbitals.conj().T
-            return matrices
+        def density(rows: Numbers) -> Numbers:
+            return np.asarray(particular + rotations.densities(rows).reshape(shape))
 
-        def to_rows(matrices: Numbers) -> Numbers:
-            rows: Numbers = signs * (orbitals.conj().T @ matrices @ orbitals)[:, mixed]
-            return rows
-
-        energies = np.diag(orbitals.conj().T @ self.evaluation(theory.fock) @ orbitals).real
-        rest = solve_shifted(
-            lambda rows: to_rows(self.applied(linear_part, frequency, to_matrices(rows))),
-            signs * (energies[:, None] - energies)[mixed],
-            signs * frequency,
-            to_rows(right.reshape(-1, *shape[-2:])),
-            self.described("density", perturbations),
-        )
-        density: Numbers = particular + to_matrices(rest).reshape(shape)
-        return density
+        try:
+            rows = solve_shifted(
+                partial(self.linear_part, frequency),
+                rotations.gaps,
+                rotations.signs * frequency,
+                rotations.equations(right.reshape(-1, *shape[-2:])),
+                self.described("density", perturbations),
+            )
+        except ConvergenceError as error:
+            error.last = density(error.last)
+            raise
+        return density(rows)
 
     def two_electron(self, symbol: Symbol, matrices: Numbers) -> Numbers:
         return self.determinant.two_electron(matrices)
@@ -140,18 +125,16 @@ class MeanFieldResponse(FieldEvaluator):
         return self.determinant.grid
 
     def to_grid(self, symbol: Symbol, matrices: Numbers) -> Numbers:
-        functions = self._grid.functions
-        return np.array([np.einsum("gi,gi->g", functions @ matrix, functions) for matrix in matrices])[
-            ..., None
-        ]
+        return self._grid.densities(matrices)
 
     def from_grid(self, symbol: Symbol, potentials: Numbers) -> Numbers:
-        functions = self._grid.functions
-        return np.array([functions.T @ (potential * functions) for potential in potentials])
+        return self._grid.matrices(potentials)
 
     def functional(self, name: str, order: int, density: Numbers) -> Numbers:
-        occupancy = self.determinant.occupancy
-        values = float(occupancy) ** (order - 1) * self._grid.derivative(
-            order, occupancy * density[:, 0].real
-        )
-        return values.reshape(-1, *[1] * order)
+        if not order:
+            return self._grid.energy_density(density)
+        units = np.eye(density.shape[1])[:, None].repeat(len(density), 1)
+        return np.moveaxis(self._grid.potential(density, [units] * (order - 1)), -2, 0)
+
+    def potential(self, name: str, density: Numbers, changes: Sequence[Numbers]) -> Numbers:
+        return self._grid.potential(density, changes)

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from combdiff.errors import CombdiffError
+from combdiff.iterative.convergence import ConvergenceError
 from combdiff.manybody.hamiltonians import check_chemists_order
+from combdiff.response.determinants import Determinant
 from combdiff.response.evaluator import Numbers
 from combdiff.response.ground_states import descended, self_consistent
-from combdiff.response.mean_field import ClosedShell, coulomb_and_exchange
 
 
 class Model:
@@ -43,7 +44,7 @@ class Model:
             )
         self._occupancy = min(electrons, 2)
         self._occupied = electrons // self._occupancy
-        self._determinant = ClosedShell(
+        self._determinant = Determinant(
             core,
             self._metric,
             moments,
@@ -65,7 +66,8 @@ class Model:
     def _two_electron(self, matrices: Numbers) -> Numbers:
         if self._repulsion is None:
             return np.zeros_like(matrices)
-        return coulomb_and_exchange(self._repulsion, matrices, self._occupancy)
+        coulomb, exchange = (np.tensordot(matrices, self._repulsion, ((-2, -1), x)) for x in ((3, 2), (1, 2)))
+        return np.asarray(self._occupancy * coulomb - exchange)
 
     def _ground_state(self, core: Numbers) -> Numbers:
         lengths, directions = np.linalg.eigh(self._metric)
@@ -83,11 +85,16 @@ class Model:
         if self._repulsion is not None and self._occupancy == 2:
             start = np.linalg.eigh(bare)[1][:, : self._occupied].astype(np.result_type(bare, self._repulsion))
             guess = fock_of(descended(bare, fock_of, start))
-        orbitals: Numbers = basis @ self_consistent(guess, fock_of, self._occupied)
+        try:
+            orbitals: Numbers = basis @ self_consistent(guess, fock_of, self._occupied)
+        except ConvergenceError as error:
+            error.last = basis @ error.last
+            raise
         return orbitals
 
 
 def checked_hermitian(name: str, given: Any, rank: int, size: int | None) -> Numbers:
+    """The argument `name` as a Hermitian matrix, a stack of them, or repulsion integrals, by its `rank`."""
     try:
         array = np.array(given, complex if np.iscomplexobj(given) else float)
     except (TypeError, ValueError) as error:

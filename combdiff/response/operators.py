@@ -100,6 +100,7 @@ def two_electron_energy(name: str, matrix: Expression, depends_on: Dependencies 
 
 
 def trace(matrix: Expression) -> Expression:
+    """The trace of a matrix."""
     diagonal = fresh(BASIS)
     return product("scalar", (as_expression(matrix, "matrix"), (diagonal, diagonal)))
 
@@ -128,6 +129,7 @@ def overlap_distribution(name: str = "Ω", depends_on: Dependencies = ()) -> Exp
 
 
 def grid_weight(name: str = "w", depends_on: Dependencies = ()) -> Expression:
+    """The weight of each grid point."""
     return _operator(name, "grid weight", depends_on)
 
 

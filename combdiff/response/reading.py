@@ -129,12 +129,12 @@ class _TermReader:
         self.unread = [factor for factor in self.unread if index not in factor.args]
         return found
 
-    def _chain(self, row: IndexExpr, end: IndexExpr) -> c.MatrixProduct:
+    def _chain(self, row: IndexExpr, end: IndexExpr) -> c.OrderedProduct:
         matrices: list[Construct] = []
         while not matrices or row is not end:
             matrix, row = self._matrix(row)
             matrices.append(matrix)
-        return c.MatrixProduct(tuple(matrices))
+        return c.OrderedProduct(tuple(matrices))
 
     def _matrix(self, row: IndexExpr) -> tuple[Construct, IndexExpr]:
         """The matrix with this row index, and its column index."""

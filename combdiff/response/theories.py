@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from combdiff.errors import CombdiffError, whole_number
+from combdiff.response import multipliers as m
 from combdiff.response import operators as o
 from combdiff.response.evaluation import total_frequency
 from combdiff.response.expression import Expression, as_expression, as_symbol
@@ -22,20 +23,16 @@ class DensityMatrixTheory:
         self.energy, self.density = as_expression(energy, "scalar"), as_expression(density, "matrix")
         self.overlap = as_expression(overlap, "matrix")
         self.fock = energy.gradient(density).named("F")
-        F, D, S = self.fock, density, overlap
-        dD, dS = o.time_derivative(D), o.time_derivative(S)
-        self.weighted_density = (D @ F @ D + (dD @ S @ D - D @ S @ dD) / 2).named("W")
-        self.equation = (F @ D @ S - S @ D @ F - S @ dD @ S - (dS @ D @ S + S @ D @ dS) / 2).named("Y")
-        self.idempotency = (D @ S @ D - D).named("Z")
+        self._formal = {m.F: self.fock, m.D: density, m.S: overlap}
+        self.weighted_density = m.weighted_density().replace(self._formal).named("W")
+        self.equation = m.equation().replace(self._formal).named("Y")
+        self.idempotency = m.idempotency().replace(self._formal).named("Z")
 
     def multipliers(self, a: Perturbation) -> tuple[Expression, Expression]:
         """λ and ζ, which belong to Y and Z."""
-        F, D, S = self.fock, self.density, self.overlap
-        Fa, Da, Sa = (matrix.derivative(a) for matrix in (F, D, S))
-        dD, dS = o.time_derivative(D), o.time_derivative(S)
-        left = Fa @ D @ S - (F @ D - dS @ D / 2 - S @ dD) @ Sa
-        right = S @ D @ Fa - Sa @ (D @ F + D @ dS / 2 + dD @ S)
-        return (Da @ S @ D - D @ S @ Da).named("λ"), (left + right - Fa).named("ζ")
+        formal = self._formal | {m.Fa: self.fock.derivative(a), m.Sa: self.overlap.derivative(a)}
+        lam = m.equation_multiplier().replace(formal | {m.Da: self.density.derivative(a)})
+        return lam.named("λ"), m.idempotency_multiplier().replace(formal).named("ζ")
 
     def lagrangian(self, a: Perturbation) -> Expression:
         """L^a, at any perturbation strength."""
@@ -62,9 +59,9 @@ class DensityMatrixTheory:
 
     def particular_solution(self, *perturbations: Perturbation) -> Expression:
         """The part of a perturbed density that idempotency fixes, from those of lower order."""
-        D, S = self.density, self.overlap
-        Z = self.idempotency.derivative(*_nonempty(perturbations)).remove(D.derivative(*perturbations))
-        return (Z - D @ S @ Z - Z @ S @ D).named("D_p")
+        unknown = self.density.derivative(*_nonempty(perturbations))
+        known = self.idempotency.derivative(*perturbations).remove(unknown)
+        return m.particular_solution().replace(self._formal | {m.Za: known}).named("D_p")
 
     def linear_part(self, *perturbations: Perturbation) -> Expression:
         """The terms of the response equation that have the unknown density."""

@@ -121,6 +121,20 @@ def test_densities_of_the_quadratic_response_function(k, needed):
     assert function.find(D) == tuple(D.derivative(*part) for part in needed)
 
 
+def test_the_derived_multipliers_are_those_of_the_tinned_paper():
+    theory = r.hartree_fock(basis=[a, b, c])
+    F, S = theory.fock, theory.overlap
+    Fa, Sa, dD, dS = F.derivative(a), S.derivative(a), r.time_derivative(D), r.time_derivative(S)
+    left = Fa @ D @ S - (F @ D - dS @ D / 2 - S @ dD) @ Sa
+    right = S @ D @ Fa - Sa @ (D @ F + D @ dS / 2 + dD @ S)
+    for derived, published in [
+        (theory.equation, F @ D @ S - S @ D @ F - S @ dD @ S - (dS @ D @ S + S @ D @ dS) / 2),
+        (theory.weighted_density, D @ F @ D + (dD @ S @ D - D @ S @ dD) / 2),
+        (theory.multipliers(a)[1], left + right - Fa),
+    ]:
+        assert derived.expanded(derived) == published
+
+
 def test_coupled_cluster_rules():
     minus_b = r.perturbation("a", -b.frequency)
     theory = r.coupled_cluster([minus_b, b])

@@ -93,6 +93,36 @@ def test_poles(frequencies):
         polarizability(ATOM, *frequencies)
 
 
+def hubbard(sites, strength, ring=False):
+    hopping = -np.eye(sites, k=1) - ring * np.eye(sites, k=sites - 1)
+    repulsion = np.zeros((sites,) * 4)
+    repulsion[(np.arange(sites),) * 4] = strength
+    return Model(hopping + hopping.T, np.diag(np.arange(sites)), electrons=sites, repulsion=repulsion)
+
+
+def test_a_hubbard_chain_inside_its_band():
+    """At half filling the orbitals are those of free electrons, and the interaction is one bubble after another."""
+    sites, strength, frequency = 20, 8.0, 2.5 + 0.01j
+    energies, orbitals = np.linalg.eigh(-np.eye(sites, k=-1))
+    pairs = np.einsum("si,sa->sia", *np.split(orbitals, 2, axis=1)).reshape(sites, -1)
+    gaps = (energies[sites // 2 :] - energies[: sites // 2, None]).ravel()
+    bubble, x = pairs * 2 * gaps / (gaps**2 - frequency**2) @ pairs.T, np.arange(sites)
+    expected = 2 * x @ np.linalg.solve(np.eye(sites) + strength * bubble, bubble @ x)
+    assert polarizability(hubbard(sites, strength), frequency).item() == pytest.approx(expected, rel=1e-8)
+
+
+def test_what_does_not_converge_gives_its_last_iterate(monkeypatch):
+    with pytest.raises(manybody.ConvergenceError, match="no gap") as caught:
+        hubbard(8, 4.0, ring=True)
+    assert np.allclose(caught.value.last.T @ caught.value.last, np.eye(8))
+    chain = hubbard(10, 2.0)
+    exact = polarizability(chain, 0.1).item()
+    monkeypatch.setattr("combdiff.iterative.linear._ITERATIONS", 3)
+    with pytest.raises(manybody.ConvergenceError, match="density of order 1") as caught:
+        polarizability(chain, 0.1)
+    assert -2 * caught.value.last[0].diagonal() @ np.arange(10) == pytest.approx(exact, rel=0.02)
+
+
 def test_a_model_needs_no_pyscf():
     script = (
         "import sys; sys.modules['pyscf'] = None; from combdiff.response import Model, polarizability\n"

@@ -1,33 +1,11 @@
-from functools import cache
-
 import numpy as np
 import pytest
+from mean_fields import molecule, reference, scf, tdscf
 
 from combdiff import CombdiffError, CombdiffWarning, manybody
-from combdiff.response import Model, nuclear_gradient, polarizability
-from combdiff.response.functionals import FUNCTIONALS, energy_density
+from combdiff.response import Model, polarizability
 
-gto, scf, dft, tdscf, fci, ao2mo = (
-    pytest.importorskip(f"pyscf.{name}") for name in ("gto", "scf", "dft", "tdscf", "fci", "ao2mo")
-)
-
-WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-
-
-def molecule(atoms=WATER, basis="sto-3g", **options):
-    return gto.M(atom=atoms, basis=basis, verbose=0, **options)
-
-
-@cache
-def reference(atoms=WATER, basis="sto-3g", xc=None, field=0.0, charge=0):
-    mol = molecule(atoms, basis, charge=charge)
-    mean_field = dft.RKS(mol, xc=xc) if xc else scf.RHF(mol)
-    if xc:
-        mean_field.grids.level = 0
-    if field:
-        core = mean_field.get_hcore() + field * mol.intor("int1e_r")[2]
-        mean_field.get_hcore = lambda *_: core
-    return mean_field.run(conv_tol=1e-13, conv_tol_grad=1e-9, max_cycle=200)
+ao2mo = pytest.importorskip("pyscf.ao2mo")
 
 
 def test_water():
@@ -56,14 +34,6 @@ def test_lda_hyperpolarisabilities_against_a_finite_field(frequencies):
     assert np.abs(got - (up - down) / 4e-4).max() < 1e-4 * np.abs(got).max()
 
 
-@pytest.mark.parametrize(("number", "name"), FUNCTIONALS.items())
-def test_functionals_against_libxc(number, name):
-    density = np.geomspace(1e-6, 1e3, 12)
-    per_electron, first, second, _ = dft.libxc.eval_xc(str(number), density, deriv=2)
-    for order, expected in enumerate([per_electron * density, first[0], second[0]]):
-        assert np.allclose(energy_density(name, order, density), expected, rtol=1e-8, atol=0)
-
-
 def test_coupled_cluster_is_exact_for_two_electrons():
     mean_field = reference("He 0 0 0; H 0.2 0.3 0.8", "6-31g", charge=1)
     mol, orbitals = mean_field.mol, mean_field.mo_coeff
@@ -86,9 +56,14 @@ def test_no_virtual_orbitals():
         assert np.array_equal(polarizability(system, 0.1), np.zeros((3, 3)))
 
 
-def test_nuclear_gradient():
-    bent = reference("He 0 0.1 0; H 0.1 0.8 -0.5; H 0 -0.7 -0.4", "6-31g")
-    assert np.allclose(nuclear_gradient(bent), bent.Gradients().kernel(), rtol=0, atol=1e-8)
+def test_orbitals_need_not_be_canonical():
+    water, rng = reference(basis="6-31g"), np.random.default_rng(0)
+    mixed = water.copy().set(mo_coeff=water.mo_coeff.copy())
+    for part in (mixed.mo_coeff[:, :5], mixed.mo_coeff[:, 5:]):
+        part[:] = part @ np.linalg.qr(rng.normal(size=part.shape[1:] * 2))[0]
+    calls, get_jk = [], mixed.get_jk
+    mixed.get_jk = lambda *args, **options: calls.append(0) or get_jk(*args, **options)
+    assert np.allclose(polarizability(mixed, 0.1), polarizability(water, 0.1)) and len(calls) < 20
 
 
 def test_pole_of_water():
@@ -105,21 +80,16 @@ def test_references_that_are_refused():
     for mean_field, message in [
         (scf.RHF(hydrogen), "not converged"),
         (scf.RHF(molecule()).run(max_cycle=1), "not converged"),
-        (scf.UHF(hydrogen).run(), "UHF reference is unsupported"),
+        (scf.GHF(hydrogen).run(), "GHF reference is unsupported"),
         (scf.ROHF(molecule(charge=1, spin=1)).run(), "ROHF reference is unsupported"),
-        (reference("H 0 0 0; H 0 0 0.8", xc="pbe"), "functional 'pbe' is unsupported"),
+        (reference("H 0 0 0; H 0 0 0.8", xc="tpss"), "functional 'tpss' is unsupported"),
+        (reference("H 0 0 0; H 0 0 0.8", xc="camb3lyp"), "functional 'camb3lyp' is unsupported"),
         # The solvent adds nothing to an atom's energy, but it does change the response.
         (scf.RHF(molecule("He")).ddCOSMO().run(), "solvent"),
         (scf.RHF(hydrogen).run().set(e_tot=-1.0), "extra term"),
     ]:
         with pytest.raises(CombdiffError, match=message):
             polarizability(mean_field, 0.1)
-    for mean_field in (reference(xc="lda,vwn"), reference(field=1e-3), scf.RHF(hydrogen).density_fit().run()):
-        with pytest.raises(CombdiffError, match="unsupported"):
-            nuclear_gradient(mean_field)
-    scaled = scf.RHF(hydrogen).set(_eri=0.9 * hydrogen.intor("int2e", aosym="s8")).run()
-    with pytest.raises(CombdiffError, match="two-electron integrals"):
-        nuclear_gradient(scaled)
 
 
 def test_smearing_that_leaves_a_determinant():
