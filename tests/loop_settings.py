@@ -1,6 +1,6 @@
 """Settings under which small arrays take the paths that are meant for large ones."""
 
-from combdiff.native import nests, selection, staging
+from combdiff.native import blocking, nests, ordering, selection, staging
 
 
 def use_loops_everywhere(monkeypatch, short_axis=4):
@@ -8,6 +8,8 @@ def use_loops_everywhere(monkeypatch, short_axis=4):
     monkeypatch.setattr(nests, "SHORT_AXIS", short_axis)
     monkeypatch.setattr(staging, "_CHUNK_COST", 0)
     monkeypatch.setattr(staging, "_TILE_BYTES", 2048)
+    monkeypatch.setattr(blocking, "_STRIP", 4)
+    monkeypatch.setattr(ordering, "_SLIGHT_COST", 200)
 
 
 def use_no_loops(monkeypatch):

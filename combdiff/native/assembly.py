@@ -19,7 +19,8 @@ from combdiff.native.instructions import (
     shifted,
     step_along,
 )
-from combdiff.native.ordering import MOST_INTERLEAVED, offset_in
+from combdiff.native.nests import offset_in
+from combdiff.native.ordering import MOST_INTERLEAVED
 
 _BINARY = {"fadd", "fsub", "fmul", "fdiv", "and", "or", "xor", "add", "sub", "shl", "lshr", "ashr"}
 _SUFFIXES = {"double": "f64", "float": "f32"}
@@ -92,6 +93,12 @@ class FunctionText:
     def shuffled(self, value: Register, lanes: Sequence[int], other: Register | None = None) -> Register:
         second = other or value._replace(name="poison")
         return self.emit(f"shufflevector {value}, {second}, {literals(lanes, 'i32')}", value.kind, len(lanes))
+
+    def reversed(self, value: Register) -> Register:
+        return self.shuffled(value, range(value.lanes)[::-1])
+
+    def lane(self, value: Register, number: int) -> Register:
+        return self.emit(f"extractelement {value}, i32 {number}", value.kind)
 
     def binary(self, op: str, left: Register, right: Register | int) -> Register:
         left, right = self.alike(left, right if isinstance(right, Register) else literal(right, left.kind))
@@ -315,6 +322,9 @@ class InstructionWriter:
             mask = own if mask is None else write.binary("and", own, mask)
         if self.step(offset) == 1:
             return write.load(write.address(base, kind, self.first_offset(offset)), kind, self.width, mask)
+        if self.step(offset) == -1:
+            last = write.address(base, kind, write.binary("sub", self.first_offset(offset), self.width - 1))
+            return write.reversed(write.load(last, kind, self.width, mask and write.reversed(mask)))
         if mask is None and (row := self.interleaving(node.detail, subscripts)) is not None:
             start, length, place = row
             if (key := (node.detail, start)) not in self.known:

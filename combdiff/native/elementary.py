@@ -68,9 +68,16 @@ def _coefficients(name: str, fraction_bits: int) -> Sequence[float]:
 
 
 def _series(name: str, x: Instruction, more_bits: int = 1) -> Instruction:
-    *lower, highest = _coefficients(name, FORMATS[x.kind].fraction_bits + more_bits)
-    total = x.like(highest)
-    for coefficient in reversed(lower):
+    coefficients = _coefficients(name, FORMATS[x.kind].fraction_bits + more_bits)
+    if len(coefficients) < 8:
+        return _polynomial(coefficients, x)
+    # The even and the odd terms do not wait for each other.
+    return fma(_polynomial(coefficients[1::2], x * x), x, _polynomial(coefficients[::2], x * x))
+
+
+def _polynomial(coefficients: Sequence[float], x: Instruction) -> Instruction:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
         total = fma(total, x, coefficient)
     return total
 

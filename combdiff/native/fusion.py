@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from heapq import heapify, heappop, heappush
+from heapq import heapify, heappush
 
 from combdiff.blaserize.arrays import ORIGIN, Axis, Buffer, Dtype, Value, size_of, value_of_buffer
 from combdiff.blaserize.steps import CompiledLoop, Procedure, Step
@@ -58,7 +58,13 @@ def _runs(grouping: Grouping) -> Iterator[Step | list[LoopGroup]]:
                 heappush(ready, ranks[follower])
 
     while ready:
-        finish(first := units[heappop(ready)])
+        # A small step that ran later would cut a kernel in two.
+        is_loop = isinstance(units[ready[0]], LoopGroup)
+        ready.remove(
+            rank := min((n for n in ready if is_loop and _is_small_step(units[n])), default=ready[0])
+        )
+        heapify(ready)
+        finish(first := units[rank])
         if isinstance(first, Step):
             yield first
             continue
@@ -72,6 +78,10 @@ def _runs(grouping: Grouping) -> Iterator[Step | list[LoopGroup]]:
             run.append(group)
             finish(group)
         yield run
+
+
+def _is_small_step(unit: Unit) -> bool:
+    return isinstance(unit, Step) and (unit.is_setup or all(x.size < 1 << 16 for x in unit.results))
 
 
 def _compiled_loop(

@@ -12,11 +12,11 @@ from math import prod
 from combdiff.blaserize.arrays import Buffer
 from combdiff.blaserize.steps import Procedure, Step
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
-from combdiff.native.nests import Nest, Statement, cost_of, long_extents, roots_of
+from combdiff.native.nests import LONG_AXIS, Nest, Statement, cost_of, long_extents, roots_of
 from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, places
 
-# To write an element to memory and read it back takes as long as this many additions.
-_STORE_COST = 30
+# To write an element and read it back takes as long as this many additions: in a tile, and in a whole array.
+_TILE_COST, _STORE_COST = 6, 20
 # Compiling a nest takes more than linear time in its length.
 _MOST_INSTRUCTIONS = 2500
 _MOST_RECOMPUTED = 64
@@ -33,6 +33,8 @@ class LoopGroup:
 
     counters: tuple[Instruction, ...]
     varies: bool
+    is_product: bool
+    running: Instruction | None
     statements: list[Statement] = field(default_factory=list)
     inlined: set[Instruction] = field(default_factory=set)
     seen: set[Instruction] = field(default_factory=set)
@@ -57,7 +59,7 @@ class LoopGroup:
             Statement(s.storage, tuple(new[x] for x in s.subscripts), new[s.value], s.total)
             for s in self.statements
         ]
-        return Nest(self.counters, tuple(statements))
+        return Nest(self.counters, tuple(statements), self.is_product and not self.inlined, self.running)
 
 
 # What runs as a whole: a nest, or a step that is left to NumPy.
@@ -131,11 +133,13 @@ class Grouping:
         readers = {*self._step_readers[buffer], *loads}
         own = Contribution(buffer.shape, lambda place: (place, self.book.element(buffer, place)))
         contributions = recipe.contributions or [own]
-        group = self._reader_that_can_store(buffer, readers) or self._group_for(
-            buffer, contributions[0], readers
-        )
+        group = self._reader_that_can_store(buffer, readers)
+        if group is None and not recipe.is_product and not recipe.is_running:
+            group = self._group_for(buffer, contributions[0], readers)
         if group is None:
-            group = LoopGroup(_counters(contributions[0].extents), buffer.varies)
+            own_counters = _counters(contributions[0].extents)
+            running = own_counters[-1] if recipe.is_running else None
+            group = LoopGroup(own_counters, buffer.varies, recipe.is_product, running)
             self._groups.append(group)
             self.positions[group] = position
         for contribution in contributions:
@@ -156,11 +160,52 @@ class Grouping:
         repeats = sum(group.iterations * len(own) for group, own in loads.items()) / size
         if any(len(group.seen) > _MOST_INSTRUCTIONS for group in loads):
             return False
+        is_factor = any(group.is_product for group in loads)
+        is_dear = is_factor or self._costs[buffer] * (repeats - 1) > _TILE_COST
+        if buffer.varies and is_dear and self._fits_tiles(buffer):
+            return False
         if self.book.storage(buffer).nbytes >= self.vast:
             return max(map(len, loads.values())) * prod(long_extents(buffer.shape)) <= _MOST_RECOMPUTED * size
+        if is_factor:
+            return False
         # What does not vary is made once, and only read from then on.
         is_kept = not buffer.varies and any(group.varies for group in loads)
         return self._costs[buffer] * (4 * repeats if is_kept else repeats - 1) <= _STORE_COST
+
+    def _fits_tiles(self, buffer: Buffer) -> bool:
+        """Tells whether all its readers, and the nests between them, can run tile by tile along one of its axes."""
+        loads = self._loads[buffer]
+        for axis in (axis for axis, size in enumerate(buffer.shape) if size >= LONG_AXIS):
+            along: dict[Unit, Instruction | None] = {
+                group: _only_counter(node.args[1 + axis] for node in own) for group, own in loads.items()
+            }
+            waiting = list(along)
+            while waiting and all(along[group] is not None for group in loads):
+                for follower, index in self._tiled_followers(unit := waiting.pop(), along[unit]):
+                    if follower not in along or along[follower] not in (index, None):
+                        along[follower] = None if follower in along else index
+                        waiting.append(follower)
+            if all(
+                (index := along[group]) is not None and index.extent == buffer.shape[axis] for group in loads
+            ):
+                return True
+        return False
+
+    def _tiled_followers(
+        self, unit: Unit, index: Instruction | None
+    ) -> Iterator[tuple[Unit, Instruction | None]]:
+        """The readers of a unit, each with the counter along which it needs only the same tile, if it has one."""
+        if isinstance(unit, Step) or index is None or index is unit.running:
+            yield from ((follower, None) for follower in self.followers[unit])
+            return
+        for storage, subscripts in {s.storage: s.subscripts for s in unit.statements}.items():
+            buffer = self.book.buffers[storage]
+            axis = next((n for n, subscript in enumerate(subscripts) if subscript is index), None)
+            for reader in self.readers[buffer]:
+                if axis is None or isinstance(reader, Step):
+                    yield reader, None
+                else:
+                    yield reader, _only_counter(node.args[1 + axis] for node in self._loads[buffer][reader])
 
     def _inline(self, buffer: Buffer, group: LoopGroup) -> None:
         group.inlined.update(self._loads[buffer][group])
@@ -214,7 +259,8 @@ class Grouping:
         return None
 
     def _has_room(self, group: LoopGroup, buffer: Buffer) -> bool:
-        return group.varies == buffer.varies and len(group.seen) <= _MOST_INSTRUCTIONS
+        is_plain = not group.is_product and group.running is None
+        return is_plain and group.varies == buffer.varies and len(group.seen) <= _MOST_INSTRUCTIONS
 
     def _group_for(self, buffer: Buffer, box: Contribution, readers: set[Unit]) -> LoopGroup | None:
         """The nest over the same box that has most in common with a buffer's recipe, and can precede its readers."""
@@ -256,6 +302,11 @@ class Grouping:
                     waiting.append(self.book.in_place_of(node))
                 found.add(key)
         return found
+
+
+def _only_counter(subscripts: Iterable[Instruction]) -> Instruction | None:
+    first, *others = set(subscripts)
+    return first if first.op == "counter" and not others else None
 
 
 def _plain(subscripts: Place) -> tuple[Instruction | None, ...]:

@@ -33,7 +33,7 @@ def with_totals_joined(nests: Sequence[Nest]) -> list[Nest]:
 
 def _joined(nest: Nest, host: Nest) -> Nest | None:
     pairs = list(zip(nest.counters, host.counters))
-    if not pairs or len(nest.counters) != len(host.counters):
+    if not pairs or not (nest.is_plain and host.is_plain) or len(nest.counters) != len(host.counters):
         return None
     if not all(0 <= new.extent - old.extent <= min(_MARGIN, old.extent // 4) for old, new in pairs):
         return None

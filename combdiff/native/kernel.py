@@ -1,7 +1,8 @@
 """A kernel: nests as one native function, whose tasks any number of threads can share."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from combdiff.errors import CombdiffError
 from combdiff.native.assembly import FunctionText, InstructionWriter, Placement, Register, literal
-from combdiff.native.instructions import Storage
+from combdiff.native.instructions import ITEM_BYTES, Storage
 from combdiff.native.loops import write_nest
 from combdiff.native.machine import MachineCode, machine_code
 from combdiff.native.nests import Nest
@@ -97,8 +98,15 @@ class NativeKernel:
         self._arguments = [(array.shape, array.dtype) for array in arguments]
         self._results = [(array.shape, array.dtype) for array in results]
         self._are_truths = [array.is_truth for array in results]
-        self._offsets, self._shared_bytes = _shared_offsets(self.stages, set(self._arrays))
-        self._thread_bytes = max((sum(_padded(s.held(b)) for b in s.windows) for s in self.stages), default=0)
+        given = set(self._arrays)
+        shared = [[x for x in s.storages if x not in given and x not in s.windows] for s in self.stages]
+        self._offsets, self._shared_bytes = _arranged(shared, _staggered)
+        self._thread_bytes = 0
+        for stage in self.stages:
+            each = [[x for x, _ in loops.nest.accesses if x in stage.windows] for loops in stage.body]
+            offsets, nbytes = _arranged(each, lambda x, stage=stage: _staggered(stage.held(x)))  # type: ignore[misc]
+            self._offsets |= offsets
+            self._thread_bytes = max(self._thread_bytes, nbytes)
         self._most_threads = max((stage.chunk.extent for stage in self.stages), default=1)
         self._job = ctypes.c_int64 * (_ARRAYS + len(self._arrays))
 
@@ -145,16 +153,14 @@ class NativeKernel:
 
         workspace, chunk, placements = word(_WORKSPACE), Register("%chunk", "i64"), {}
         own = write.binary("mul", Register("%thread", "i64"), self._thread_bytes)
-        own_address, used = write.address(workspace, "i8", own), self._shared_bytes
+        own_address = write.address(workspace, "i8", write.binary("add", own, self._shared_bytes))
         for storage in stage.storages:
-            if storage in stage.windows:
-                address = write.address(own_address, "i8", literal(used))
-                used += _padded(stage.held(storage))
-            elif storage in self._offsets:
-                address = write.address(workspace, "i8", literal(self._offsets[storage]))
+            if storage in self._offsets:
+                base = own_address if storage in stage.windows else workspace
+                address = write.address(base, "i8", literal(self._offsets[storage]))
+                placements[storage] = Placement(address, _staggered(stage.held(storage)))
             else:
-                address = word(_ARRAYS + self._arrays.index(storage))
-            placements[storage] = Placement(address, stage.held(storage))
+                placements[storage] = Placement(word(_ARRAYS + self._arrays.index(storage)), storage)
         values = InstructionWriter(write, dict(placements))
         values.known[stage.chunk] = chunk
         for loops in stage.opening:
@@ -193,23 +199,29 @@ def _checked(value: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
     )
 
 
-def _padded(storage: Storage) -> int:
-    return -(-storage.nbytes // _LINE) * _LINE
+def _staggered(storage: Storage) -> Storage:
+    """A temporary with longer rows, if they would otherwise all compete for the same few lines of the cache."""
+    shape, item = list(storage.shape), ITEM_BYTES[storage.kind]
+    if len(shape) > 1 and shape[storage.order[-1]] * item % 1024 == 0:
+        shape[storage.order[-1]] += _LINE // item
+    return replace(storage, shape=tuple(shape))
 
 
-def _shared_offsets(stages: Sequence[TiledStage], given: set[Storage]) -> tuple[dict[Storage, int], int]:
-    """Where each temporary lies in the workspace, and the bytes that they need. Dead ones make room."""
-    each = [[b for b in stage.storages if b not in given and b not in stage.windows] for stage in stages]
-    last = {storage: number for number, buffers in enumerate(each) for storage in buffers}
+def _arranged(
+    uses: Sequence[Sequence[Storage]], held: Callable[[Storage], Storage]
+) -> tuple[dict[Storage, int], int]:
+    """Where temporaries lie, given those in use at each time, and the bytes that they need. Dead ones make room."""
+    last = {storage: number for number, own in enumerate(uses) for storage in own}
+    sizes = {storage: -(-held(storage).nbytes // _LINE) * _LINE for storage in last}
     offsets: dict[Storage, int] = {}
     live: list[Storage] = []
-    for number, buffers in enumerate(each):
+    for number, own in enumerate(uses):
         live = [storage for storage in live if last[storage] >= number]
-        for storage in (storage for storage in buffers if storage not in offsets):
+        for storage in (storage for storage in own if storage not in offsets):
             start = 0
             for other in sorted(live, key=offsets.__getitem__):
-                if start + _padded(storage) > offsets[other]:
-                    start = max(start, offsets[other] + _padded(other))
+                if start + sizes[storage] > offsets[other]:
+                    start = max(start, offsets[other] + sizes[other])
             offsets[storage] = start
             live.append(storage)
-    return offsets, max((start + _padded(storage) for storage, start in offsets.items()), default=0)
+    return offsets, max((start + sizes[storage] for storage, start in offsets.items()), default=0)

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from itertools import pairwise
 
 from combdiff.native.assembly import InstructionWriter, Register, literal, literals
@@ -13,15 +15,22 @@ from combdiff.native.instructions import (
     instruction,
     linear,
     linear_parts,
+    shifted,
 )
-from combdiff.native.nests import TOTALS, Nest, Reduction, Statement
-from combdiff.native.ordering import OrderedNest, offset_in
+from combdiff.native.nests import TOTALS, Nest, Reduction, Statement, offset_in
+from combdiff.native.ordering import OrderedNest, is_slight
 
 
 def write_nest(values: InstructionWriter, loops: OrderedNest, tile: tuple[Register, Register]) -> None:
     """`tile` holds the first value of the tiled counter, and the one after its last."""
-    with values.scope():
-        _NestWriter(values, loops, tile).level(loops.nest, 0)
+    write, order = values.function, loops.nest.counters
+    ranges = {index: tile if index is loops.tiled else (literal(0), literal(index.extent)) for index in order}
+    with values.scope(), ExitStack() as strips:
+        if loops.strip:
+            start, stop = ranges[order[-1]]
+            start = strips.enter_context(write.loop(start, stop, loops.strip))
+            ranges[order[-1]] = start, write.intrinsic("smin", write.binary("add", start, loops.strip), stop)
+        _NestWriter(values, loops, ranges).level(loops.nest, 0)
 
 
 def _interior(nest: Nest, vector: Instruction) -> Instruction:
@@ -38,32 +47,52 @@ def _interior(nest: Nest, vector: Instruction) -> Instruction:
     return counter(vector.detail[0], stop - first, first)
 
 
+def _depth(statement: Statement, order: Sequence[Instruction]) -> int:
+    """The number of loops around the place where a statement's element is known."""
+    if statement.total is None:
+        return len(order)
+    used = {index for subscript in statement.subscripts for index in subscript.counters}
+    return max((n + 1 for n, index in enumerate(order) if index in used), default=0)
+
+
+def _unrolled(nest: Nest, index: Instruction, rows: int) -> Nest:
+    """The statements for `rows` values of a counter, which now stands for the first of them."""
+    first = counter(index.detail[0], index.extent - rows + 1)
+    copies = [nest.rewritten({index: shifted(first, n)}) for n in range(rows)]
+    return replace(copies[0], statements=tuple(statement for copy in copies for statement in copy.statements))
+
+
+def _products(term: Instruction) -> list[tuple[Instruction, Instruction]]:
+    """The pairs of factors whose products add up to a term."""
+    if term.op not in ("fadd", "fsub", "fneg"):
+        return [(term.args[0], term.args[1]) if term.op == "fmul" else (term, term.like(1))]
+    *first, last = map(_products, term.args)
+    return [pair for own in first for pair in own] + [(a if term.op == "fadd" else -a, b) for a, b in last]
+
+
 class _NestWriter:
     def __init__(
-        self, values: InstructionWriter, loops: OrderedNest, tile: tuple[Register, Register]
+        self,
+        values: InstructionWriter,
+        loops: OrderedNest,
+        ranges: dict[Instruction, tuple[Register, Register]],
     ) -> None:
-        self.values, self.write, self.loops, self.tile = values, values.function, loops, tile
-        order = loops.nest.counters
-        # The number of loops around the place where each statement's element is known.
-        self.depths = [
-            max(
-                (n + 1 for n, index in enumerate(order) if any(index in x.counters for x in s.subscripts)),
-                default=0,
-            )
-            if s.total is not None
-            else len(order)
-            for s in loops.nest.statements
-        ]
+        self.values, self.write, self.loops, self.ranges = values, values.function, loops, ranges
         self.totals: dict[int, Register] = {}
         self.active_count = literal(loops.width)
 
     def level(self, nest: Nest, depth: int) -> None:
         """Writes all that lies within the first `depth` loops."""
         values, write, inner = self.values, self.write, frozenset(nest.counters[depth:])
-        own = [n for n, statement_depth in enumerate(self.depths) if statement_depth == depth]
+        is_running = nest.running is not None
+        depths = [_depth(statement, nest.counters) - is_running for statement in nest.statements]
+        own = [n for n, statement_depth in enumerate(depths) if statement_depth == depth]
+        if not inner and is_running:
+            self._store([(s, self._run_on(s, self.totals[n])) for n, s in enumerate(nest.statements)])
+            return
         if not inner:
             for number, statement in enumerate(nest.statements):
-                if self.depths[number] < depth:
+                if depths[number] < depth:
                     self._take_in(statement, self.totals[number])
             self._store([(nest.statements[n], self._masked(nest.statements[n])) for n in own])
             return
@@ -75,7 +104,7 @@ class _NestWriter:
         for number in own:
             self.totals[number] = write.variable(self._neutral(nest.statements[number]))
         self._loop(nest, depth)
-        statements = [nest.statements[number] for number in own]
+        statements = [nest.statements[number] for number in own if not is_running]
         results = [
             write.load(self.totals[n], s.value.kind, self.loops.width) for n, s in zip(own, statements)
         ]
@@ -83,7 +112,7 @@ class _NestWriter:
 
     def _loop(self, nest: Nest, depth: int) -> None:
         values, write, index = self.values, self.write, nest.counters[depth]
-        start, stop = self.tile if index is self.loops.tiled else (literal(0), literal(index.extent))
+        start, stop = self.ranges[index]
         for bound in self.loops.bounds.get(index, ()):
             parts, offset = linear_parts(bound)
             if parts.pop(index) > 0:
@@ -91,13 +120,24 @@ class _NestWriter:
                 start = write.intrinsic("smax", start, values.value(least))
             else:
                 stop = write.intrinsic("smin", stop, values.value(linear(parts.items(), offset + 1)))
-        is_vector = index is self.loops.vector
-        with write.loop(start, stop, self.loops.width if is_vector else 1) as position, values.scope():
-            if is_vector:
+        if index is self.loops.vector:
+            with write.loop(start, stop, self.loops.width) as position, values.scope():
                 self._vector(nest, depth, position, stop)
-            else:
-                values.known[index] = position
-                self.level(nest, depth + 1)
+            return
+        rows = self.loops.rows if index is self.loops.unrolled else 1
+        pieces = [(nest, start, stop, 1)]
+        if rows > 1:
+            middle = write.binary("sub", stop, write.binary("urem", write.binary("sub", stop, start), rows))
+            is_even = index.extent % rows == 0 and (
+                index is not self.loops.tiled or not self.loops.tile % rows
+            )
+            pieces = [(_unrolled(nest, index, rows), start, middle, rows), (nest, middle, stop, 1)][
+                : 2 - is_even
+            ]
+        for body, first, end, step in pieces:
+            with write.loop(first, end, step) as position, values.scope():
+                values.known[body.counters[depth]] = position
+                self.level(body, depth + 1)
 
     def _vector(self, nest: Nest, depth: int, first: Register, stop: Register) -> None:
         """A vector at an edge is masked. One in the interior has no mask, and none of the tests for edges."""
@@ -121,10 +161,11 @@ class _NestWriter:
 
         is_even = index.extent % width == 0 and index not in self.loops.bounds
         is_cut = index is self.loops.tiled and self.loops.tile % width != 0
-        if interior.extent < width or (index is self.loops.tiled and self.loops.tile < width):
-            version(True)
-        elif interior is index and is_even and not is_cut:
+        is_short = interior.extent < width or (index is self.loops.tiled and self.loops.tile < width)
+        if interior is index and is_even and not is_cut:
             version(False)
+        elif is_short or is_slight(self.loops.nest):
+            version(True)
         else:
             end = write.intrinsic("smin", stop, literal(interior.high + 1))
             is_inside = write.binary("icmp sle", first, write.binary("sub", end, width))
@@ -146,11 +187,28 @@ class _NestWriter:
         values, write, term = self.values, self.write, statement.value
         assert statement.total is not None
         before = write.load(variable, term.kind, self.loops.width)
-        if statement.total is TOTALS["add"] and term.op == "fmul" and values.active is None:
-            after = write.intrinsic("fma", *map(values.value, term.args), before)
+        is_whole = statement.total is TOTALS["add"] and values.active is None
+        if self.loops.nest.is_product or (is_whole and term.op == "fmul"):
+            after = before
+            for left, right in _products(term):
+                after = write.intrinsic("fma", values.value(left), values.value(right), after)
         else:
             after = self._combined(statement.total, before, self._masked(statement))
         write.store(after, variable)
+
+    def _run_on(self, statement: Statement, variable: Register) -> Register:
+        """Takes terms into a running total, in order, and returns the total after each."""
+        write, width = self.write, self.loops.width
+        total, terms = write.load(variable, statement.value.kind, width), self._masked(statement)
+        if self.loops.vector is not self.loops.nest.running:
+            write.store(totals := self._combined(statement.total, total, terms), variable)
+            return totals
+        total, totals = write.lane(total, 0), terms
+        for lane in range(width):
+            total = self._combined(statement.total, total, write.lane(terms, lane))
+            totals = write.emit(f"insertelement {totals}, {total}, i32 {lane}", total.kind, width)
+        write.store(write.spread(total, width), variable)
+        return totals
 
     def _combined(self, total: Reduction | None, before: Register, term: Register) -> Register:
         if total is None:
@@ -175,10 +233,14 @@ class _NestWriter:
                         write.shuffled(value, range(n, n + value.lanes // 2)) for n in (0, value.lanes // 2)
                     ]
                     value = self._combined(statement.total, *halves)
-                value = write.emit(f"extractelement {value}, i32 0", value.kind) if value.lanes else value
+                value = write.lane(value, 0) if value.lanes else value
                 self._update(statement, values.value(offset), value)
             elif values.step(offset) == 1:
                 self._update(statement, values.first_offset(offset), value, values.active)
+            elif values.step(offset) == -1:
+                mask = values.active and write.reversed(values.active)
+                last = write.binary("sub", values.first_offset(offset), values.width - 1)
+                self._update(statement, last, write.reversed(value), mask)
             elif (row := values.interleaving(statement.storage, statement.subscripts)) is not None:
                 rows[statement.storage, row[0], row[1]][row[2]] = statement, value
             else:

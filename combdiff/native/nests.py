@@ -18,6 +18,7 @@ from combdiff.native.instructions import (
     counter,
     in_order,
     integer,
+    linear,
     rewritten,
 )
 
@@ -67,6 +68,19 @@ class Nest:
 
     counters: tuple[Instruction, ...]
     statements: tuple[Statement, ...]
+    # It only multiplies two matrices, so its terms may be regrouped.
+    is_product: bool = False
+    # Its totals run along this counter, and each element gets the total so far.
+    running: Instruction | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """It may take other statements, and its points may be visited in any way."""
+        return not self.is_product and self.running is None
+
+    @property
+    def tileable(self) -> list[Instruction]:
+        return [index for index in self.counters if index is not self.running]
 
     @cached_property
     def instructions(self) -> list[Instruction]:
@@ -94,7 +108,7 @@ class Nest:
     def cost(self) -> float:
         """The time that it takes, in units of one addition of one element."""
         own = sum(cost_of(node) * prod(index.extent for index in node.counters) for node in self.instructions)
-        return own + self.iterations * len(self.statements)
+        return own / 2 if self.is_product else own + self.iterations * len(self.statements)
 
     def rewritten(
         self,
@@ -106,11 +120,17 @@ class Nest:
             replace(s, subscripts=tuple(new[x] for x in s.subscripts), value=new[s.value], guard=new[s.guard])
             for s in self.statements
         ]
-        return Nest(tuple(values.get(index, index) for index in self.counters), tuple(statements))
+        counters = tuple(values.get(index, index) for index in self.counters)
+        running = None if self.running is None else values.get(self.running, self.running)
+        return Nest(counters, tuple(statements), self.is_product, running)
 
 
 def long_extents(extents: Iterable[int]) -> list[int]:
     return [extent for extent in extents if extent > SHORT_AXIS]
+
+
+def offset_in(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction:
+    return linear((subscript, storage.stride(axis)) for axis, subscript in enumerate(subscripts))
 
 
 def roots_of(statements: Iterable[Statement]) -> list[Instruction]:

@@ -8,6 +8,7 @@ from itertools import permutations
 from math import prod
 from operator import and_
 
+from combdiff.native.blocking import best_block
 from combdiff.native.instructions import (
     FALSE,
     ITEM_BYTES,
@@ -17,7 +18,6 @@ from combdiff.native.instructions import (
     conjuncts,
     converted,
     in_range,
-    linear,
     linear_parts,
     masked_load,
     select,
@@ -25,7 +25,7 @@ from combdiff.native.instructions import (
     step_along,
 )
 from combdiff.native.machine import vector_bytes
-from combdiff.native.nests import TOTALS, Nest, Statement, cost_of
+from combdiff.native.nests import TOTALS, Nest, Statement, cost_of, offset_in
 
 # Elements that lie at most this far apart are loaded as whole vectors and then shuffled.
 MOST_INTERLEAVED = 6
@@ -35,6 +35,7 @@ _GATHER, _SCATTER, _ACROSS = 2.0, 3.0, 10.0
 # A lane adds up more terms than this in double precision.
 _MOST_SINGLE_TERMS = 128
 _CACHED_BYTES = 1 << 19
+_SLIGHT_COST = 20_000
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,11 @@ class OrderedNest:
     tile: int
     # For some counters, integers that are not negative within the loop. The counter's weight is 1 or -1.
     bounds: Mapping[Instruction, Sequence[Instruction]]
-
-
-def offset_in(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction:
-    return linear((subscript, storage.stride(axis)) for axis, subscript in enumerate(subscripts))
+    # A counter of which `rows` values are taken at once, each with its own statements.
+    unrolled: Instruction | None = None
+    rows: int = 1
+    # The innermost loop is cut into strips of this length, and all the others run for each strip.
+    strip: int = 0
 
 
 def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
@@ -61,12 +63,23 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
         return OrderedNest(replace(nest, statements=_merged(nest.statements)), None, 0, tiled, tile, {})
     lanes = vector_bytes() // min(ITEM_BYTES[statement.value.kind] for statement in nest.statements)
     extents = {index: min(tile, index.extent) if index is tiled else index.extent for index in nest.counters}
+    if nest.is_product:
+        _, order, vector, width, unrolled, rows, strip = best_block(nest, extents, tiled)
+        nest = _with_complete_totals(replace(nest, counters=order), tiled, order if strip else ())
+        return OrderedNest(nest, vector, width, tiled, tile, {}, unrolled, rows, strip)
     limits, offers = _common_limits(nest.statements), []
     for vector in reversed(nest.counters):
         straight = nest.rewritten({}, partial(_straightened, vector))
         estimate = _Estimate(straight, vector, lanes, extents, limits, tiled)
-        offers += [(estimate.of(order), straight, vector, order) for order in _orders(nest.counters)]
+        orders = [(*nest.tileable, nest.running)] if nest.running is not None else _orders(nest.counters)
+        offers += [(estimate.of(order), straight, vector, order) for order in orders]
     _, nest, vector, order = min(offers, key=lambda offer: offer[0])
+    if nest.running is not None:
+        nest = replace(
+            nest, counters=order, statements=tuple(replace(s, is_complete=True) for s in nest.statements)
+        )
+        width = lanes if vector is nest.running else _width(nest, lanes, extents[vector])
+        return OrderedNest(nest, vector, width, tiled, tile, {})
     bounds: dict[Instruction, list[Instruction]] = defaultdict(list)
     met = [test for test in limits if _bounded_by(test, order, vector) is not None]
     for test in met:
@@ -77,16 +90,20 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
     ]
     nest = Nest(order, _merged(statements))
     width = _width(nest, lanes, extents[vector])
-    complete = {storage for storage in nest.written if _is_complete(nest, storage, tiled, bounds)}
 
-    def finished(s: Statement) -> Statement:
+    def widened(s: Statement) -> Statement:
         terms = prod(extents[index] for index in order if not any(index in x.counters for x in s.subscripts))
         is_long = s.total is TOTALS["add"] and terms > _MOST_SINGLE_TERMS * width
-        return replace(
-            s, value=converted(s.value, "double") if is_long else s.value, is_complete=s.storage in complete
-        )
+        return replace(s, value=converted(s.value, "double")) if is_long else s
 
-    return OrderedNest(Nest(order, tuple(map(finished, nest.statements))), vector, width, tiled, tile, bounds)
+    nest = _with_complete_totals(Nest(order, tuple(map(widened, nest.statements))), tiled, bounds)
+    return OrderedNest(nest, vector, width, tiled, tile, bounds)
+
+
+def _with_complete_totals(nest: Nest, tiled: Instruction | None, bounded: Collection[Instruction]) -> Nest:
+    complete = {storage for storage in nest.written if _is_complete(nest, storage, tiled, bounded)}
+    statements = tuple(replace(s, is_complete=s.storage in complete) for s in nest.statements)
+    return replace(nest, statements=statements)
 
 
 def _is_complete(
@@ -113,11 +130,22 @@ def _orders(counters: tuple[Instruction, ...]) -> Iterator[tuple[Instruction, ..
 
 def _width(nest: Nest, lanes: int, extent: int) -> int:
     """A short body waits for its own results, unless it works on several vectors at once."""
-    size = sum(cost_of(node) > 0 for node in nest.instructions if nest.counters[-1] in node.counters)
-    width = lanes * (4 if size <= 6 else 2 if size <= 100 else 1)
+    if is_slight(nest):
+        return lanes
+    depths: dict[Instruction, int] = {}
+    for node in nest.instructions:
+        if cost_of(node) and nest.counters[-1] in node.counters:
+            depths[node] = 1 + max((depths.get(arg, 0) for arg in node.args), default=0)
+    size = len(depths)
+    width = lanes * (4 if size <= 6 else 2 if size <= max(100, min(5 * max(depths.values()), 250)) else 1)
     while width > lanes and -extent % width > extent // 8:
         width //= 2
     return width
+
+
+def is_slight(nest: Nest) -> bool:
+    """Tells whether a nest takes so little time that the shortest code is the best."""
+    return nest.cost < _SLIGHT_COST
 
 
 def _common_limits(statements: Sequence[Statement]) -> list[Instruction]:
@@ -159,7 +187,7 @@ def _straightened(vector: Instruction, node: Instruction) -> Instruction:
         return node
     mask, *subscripts = node.args
     for axis, bent in enumerate(subscripts):
-        if bent.op not in ("clamp", "wrap") or step_along(bent.args[0], vector) != 1:
+        if bent.op not in ("clamp", "wrap") or step_along(bent.args[0], vector) not in (1, -1):
             continue
         size, position = bent.detail, bent.args[0]
         periods = range(position.low // size, position.high // size + 1) if bent.op == "wrap" else range(1)
@@ -195,7 +223,7 @@ class _Estimate:
         limits: Sequence[Instruction],
         tiled: Instruction | None,
     ) -> None:
-        self.tiled = tiled
+        self.tiled, self.tile_share = tiled, 1 if tiled is None else extents[tiled] / tiled.extent
         self.nest, self.vector, self.lanes, self.limits = nest, vector, lanes, limits
         self.trips = {index: -(-n // lanes) if index is vector else n for index, n in extents.items()}
         self.arithmetic: dict[frozenset[Instruction], float] = defaultdict(float)
@@ -219,6 +247,7 @@ class _Estimate:
 
         # Each loop costs something to enter and to leave.
         total = 8 * sum(runs[index] for index in order[:-1])
+        total += 6 * self.lanes * runs[order[-1]] * (self.vector is self.nest.running)
         total += sum(cost * times(counters) for counters, cost in self.arithmetic.items())
         for node, offset in self.loads:
             cost = self._access(node.detail, offset, innermost(node.counters), _GATHER) * times(node.counters)
@@ -241,9 +270,10 @@ class _Estimate:
         self, storage: Storage, offset: Instruction, last: Instruction | None, per_lane: float
     ) -> float:
         step = step_along(offset, self.vector)
-        if step is None or not 0 <= step <= MOST_INTERLEAVED:
+        if step is None or not -1 <= step <= MOST_INTERLEAVED:
             return per_lane * self.lanes
         # A loop that jumps through a large array defeats the prefetcher.
         jump = 0 if last is None else step_along(offset, last)
-        is_far = storage.nbytes > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
-        return max(step - 1, 0) + 6 * is_far
+        share = self.tile_share if self.tiled in offset.counters else 1
+        is_far = storage.nbytes * share > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
+        return (step < 0) + max(step - 1, 0) + 6 * is_far

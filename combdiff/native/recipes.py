@@ -17,7 +17,7 @@ from combdiff.blaserize.arrays import Axis, Buffer, Dtype, Number, Value
 from combdiff.blaserize.steps import Arithmetic
 from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Condition, Extent, IndexExpr, Wrapped
-from combdiff.ir.operation import Kernels
+from combdiff.ir.operation import ArrayOperation, Kernels
 from combdiff.native import instructions as i
 from combdiff.native.instructions import FALSE, TRUE, Instruction, Kind, Storage
 from combdiff.native.nests import TOTALS, Reduction, long_extents
@@ -60,6 +60,15 @@ class Recipe(NamedTuple):
     element: Callable[[Place], Symbolic] | None = None
     total: Reduction | None = None
     contributions: Sequence[Contribution] = ()
+    # Each element is the total so far along the last axis.
+    is_running: bool = False
+
+    @property
+    def is_product(self) -> bool:
+        """It multiplies two matrices, all of whose axes are long."""
+        method = getattr(self.steps[0], "method", None)
+        groups = (method.rows, method.inner, method.columns) if isinstance(method, s.BatchedMatmul) else [()]
+        return all(long_extents(axis.size for axis in axes) for axes in groups)
 
 
 def places(extents: Sequence[int], counters: Iterable[Instruction]) -> list[Place]:
@@ -108,15 +117,16 @@ class RecipeBook:
         # Steps on indices and constants alone. They are cheap and exact, so are written out wherever read.
         self._index_steps: dict[Buffer, s.Step] = {}
         writers: dict[Buffer, list[s.Step]] = defaultdict(list)
+        ranks = {step: rank for rank, step in enumerate(steps)}
         for step in steps:
             if len(step.results) == 1:
                 writers[step.result].append(step)
-        for buffer, own in writers.items():
-            if not all(map(_fits_loops, own)):
-                continue
+        fitting = {buffer: own for buffer, own in writers.items() if all(map(_fits_loops, own))}
+        for buffer, own in fitting.items():
             if self._is_on_indices(own[0]):
                 self._index_steps[buffer] = own[0]
-            elif buffer.dtype is not Dtype.INTEGER:
+        for buffer, own in sorted(fitting.items(), key=lambda pair: ranks[pair[1][-1]]):
+            if buffer not in self._index_steps and buffer.dtype is not Dtype.INTEGER:
                 self._enter(buffer, own)
 
     def _is_on_indices(self, step: s.Step) -> bool:
@@ -133,6 +143,8 @@ class RecipeBook:
             self._enter_scatters(step, [other for other in steps if isinstance(other, s.Scatter)])
         elif isinstance(step, s.Fold | s.Contraction):
             self._enter_total(step)
+        elif isinstance(step, s.RowCall) and step.row is not None:
+            self._enter_running_total(step, step.row)
         elif isinstance(step, s.Gather) or (isinstance(step, s.Map) and self._has_instructions(step)):
             self.recipes[buffer] = Recipe(steps, partial(self._element, step))
 
@@ -173,6 +185,34 @@ class RecipeBook:
         else:
             self.recipes[step.result] = Recipe([step], element)
 
+    def _enter_running_total(self, step: s.RowCall, row: ArrayOperation) -> None:
+        name, buffer = (
+            next((name for name in TOTALS if f"{name}.accumulate" in row.spellings), ""),
+            step.result,
+        )
+        if not name or (name != "add" and buffer.dtype is Dtype.COMPLEX):
+            return
+        value, groups = step.operands[0]
+
+        def term(place: Place) -> Symbolic:
+            point = {axis: position for (axis,), position in zip(groups, place)}
+            return self.read(value, point).astype(self._numbers(step))
+
+        def element(place: Place) -> Symbolic:
+            zero, last = Symbolic.of(TOTALS[name].neutral, self.kind), place[-1]
+            terms = [
+                where(i.nonnegative(i.shifted(last, -n)), term((*place[:-1], i.integer(n))), zero)
+                for n in range(buffer.shape[-1])
+            ]
+            total: Symbolic = reduce(getattr(np, name), terms)
+            return total
+
+        if long_extents(buffer.shape[-1:]):
+            box = Contribution(buffer.shape, lambda place: (place, term(place)))
+            self.recipes[buffer] = Recipe([step], None, TOTALS[name], [box], is_running=True)
+        else:
+            self.recipes[buffer] = Recipe([step], element)
+
     @staticmethod
     def _numbers(step: s.Step) -> type:
         return complex if step.result.dtype is Dtype.COMPLEX else float
@@ -212,36 +252,26 @@ class RecipeBook:
         """The counters of a scatter and its subscripts, if each counter can be had back from a subscript."""
         counters = tuple(i.counter(n, axis.size) for n, axis in enumerate(step.axes))
         subscripts = self._scattered(step, counters)[0]
-        solved: set[Instruction] = set()
-        for subscript in subscripts:
-            is_wrapped = subscript.op == "wrap" and all(
-                x.extent <= subscript.detail for x in subscript.counters
-            )
-            parts = i.linear_parts(subscript.args[0] if is_wrapped else subscript)[0]
-            if len(parts) > 1 or any(
-                atom.op != "counter" or abs(weight) > 1 for atom, weight in parts.items()
-            ):
-                return None
-            solved.update(parts)
+        solved = {index for subscript in subscripts if (index := _solvable_for(subscript)) is not None}
         return (counters, subscripts) if solved == set(counters) else None
 
     def _fetched(self, step: s.Scatter, inverse: tuple[Place, Place], place: Place) -> Symbolic | None:
         """What a scatter adds to one element, or None if that is sure to be nothing."""
         values: dict[Instruction, Instruction] = {}
-        inside = TRUE
-        for position, subscript in zip(place, inverse[1]):
+        inside, tested = TRUE, []
+        for axis, (position, subscript) in enumerate(zip(place, inverse[1])):
+            index = _solvable_for(subscript)
+            if index is None or index in values:
+                tested.append(axis)
+                continue
             parts, offset = i.linear_parts(subscript.args[0] if subscript.op == "wrap" else subscript)
-            if not parts:
-                inside &= i.vanishes(i.shifted(position, -offset))
-            for index, weight in parts.items():
-                value = i.shifted(position, -offset * weight, weight)
-                value = i.wrapped(value, subscript.detail) if subscript.op == "wrap" else value
-                same = i.linear([(values.setdefault(index, value), 1), (value, -1)])
-                inside &= i.in_range(value, index.extent) & i.vanishes(same)
-        if inside is FALSE:
-            return None
-        term = self.read(step.operand, {axis: values[index] for axis, index in zip(step.axes, inverse[0])})
-        return where(inside, term, Symbolic.of(0, self.kind))
+            value = i.shifted(position, -offset * parts[index], parts[index])
+            values[index] = i.wrapped(value, subscript.detail) if subscript.op == "wrap" else value
+            inside &= i.in_range(values[index], index.extent)
+        subscripts, term = self._scattered(step, tuple(values[index] for index in inverse[0]))
+        for axis in tested:
+            inside &= i.vanishes(i.linear([(subscripts[axis], 1), (place[axis], -1)]))
+        return None if inside is FALSE else where(inside, term, Symbolic.of(0, self.kind))
 
     def _element(self, step: s.Step, place: Place) -> Symbolic:
         point, kind = dict(zip(step.axes, place)), self.kind
@@ -344,6 +374,13 @@ class RecipeBook:
         buffer = self.buffers[load.detail]
         part = load.args[-1].low if buffer.dtype is Dtype.COMPLEX else 0
         return self.element(buffer, load.args[1 : 1 + len(buffer.shape)]).parts[part]
+
+
+def _solvable_for(subscript: Instruction) -> Instruction | None:
+    """The counter whose value can be had back from that of a subscript, if there is one."""
+    is_wrapped = subscript.op == "wrap" and all(x.extent <= subscript.detail for x in subscript.counters)
+    parts = i.linear_parts(subscript.args[0] if is_wrapped else subscript)[0]
+    return next((x for x in parts if len(parts) == 1 and x.op == "counter" and abs(parts[x]) == 1), None)
 
 
 def _fits_loops(step: s.Step) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
+from combdiff.ir.operation import Operation
 from combdiff.native.nests import long_extents
 from combdiff.native.recipes import Recipe, RecipeBook, axes_of
 
@@ -14,6 +15,8 @@ LEAST_ELEMENTS = 1 << 17
 _STEP_SHARE = 1 / 256
 # BLAS is far from its best on a matrix this thin.
 _THIN = 16
+# Up to this thickness a product in tiles is nearly as fast as BLAS.
+_TILED = 128
 # An array is vast if it has this many bytes, and is several times as large as any argument or result.
 _VAST_BYTES = 1 << 25
 
@@ -31,19 +34,50 @@ def vast_bytes(procedure: s.Procedure, book: RecipeBook) -> int:
 def selected(book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
     """The recipes to be used, each after those that it reads."""
     chosen: dict[Buffer, Recipe] = {}
+    thin: dict[Buffer, Recipe] = {}
     for buffer, recipe in book.recipes.items():
         step = recipe.steps[0]
         is_vast = any(
             x.size * book.target.real_bytes >= vast for own in recipe.steps for x in (buffer, *own.inputs)
         )
-        if _elements(recipe) < LEAST_ELEMENTS * _STEP_SHARE or not (
-            buffer.varies or is_vast or not LEAST_ELEMENTS
-        ):
+        if _is_small(recipe) or not (buffer.varies or is_vast or not LEAST_ELEMENTS):
             continue
         if not isinstance(step, s.Contraction) or is_vast or _beats_blas(step, chosen):
             chosen[buffer] = recipe
+        elif isinstance(step.method, s.BatchedMatmul) and min(map(size_of, step.method[1:4])) <= _TILED:
+            thin[buffer] = recipe
+    for part in _connected(chosen | thin):
+        functions = sum(_elements(chosen[x]) for x in part if x in chosen and _applies_a_row(chosen[x]))
+        # A product beside enough other work gains more from staying in cache than it loses to BLAS.
+        chosen |= {x: thin[x] for x in part if x in thin and _elements(thin[x]) <= 2 * _TILED * functions}
     kept = {buffer for part in _connected(chosen) if _repays([chosen[x] for x in part]) for buffer in part}
-    return {buffer: recipe for buffer, recipe in chosen.items() if buffer in kept}
+    kept |= _small_between(book.recipes, kept)
+    return {buffer: recipe for buffer, recipe in book.recipes.items() if buffer in kept}
+
+
+def _is_small(recipe: Recipe) -> bool:
+    return _elements(recipe) < LEAST_ELEMENTS * _STEP_SHARE
+
+
+def _applies_a_row(recipe: Recipe) -> bool:
+    return isinstance(getattr(recipe.steps[0], "operation", None), Operation) or recipe.is_running
+
+
+def _inputs(recipe: Recipe) -> set[Buffer]:
+    return {buffer for step in recipe.steps for buffer in step.inputs}
+
+
+def _small_between(recipes: dict[Buffer, Recipe], kept: set[Buffer]) -> set[Buffer]:
+    """The small buffers that lead from one loop to another, which can then be in the same kernel."""
+    after: set[Buffer] = set()
+    for buffer, recipe in recipes.items():
+        if buffer.varies and _is_small(recipe) and any(x in kept or x in after for x in _inputs(recipe)):
+            after.add(buffer)
+    needed: set[Buffer] = set()
+    for buffer, recipe in reversed(recipes.items()):
+        if buffer in kept or (buffer in needed and buffer in after):
+            needed |= _inputs(recipe)
+    return after & needed
 
 
 def _elements(recipe: Recipe) -> int:

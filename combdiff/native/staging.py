@@ -33,6 +33,8 @@ from combdiff.native.nests import (
 from combdiff.native.ordering import OrderedNest, axis_to_pack, ordered
 
 _TILE_BYTES = 1 << 18
+# A product rereads one matrix for each tile, so a tile has at least this many rows. They fill its blocks.
+_PRODUCT_ROWS = 48
 _MOST_CHUNKS = 64
 # The least work, in additions of one element, that is worth a chunk. It takes about ten microseconds.
 _CHUNK_COST = 300_000
@@ -64,9 +66,8 @@ class TiledStage:
     def held(self, storage: Storage) -> Storage:
         """What there is of a storage in memory."""
         axis = self.windows.get(storage)
-        return replace(
-            storage, shape=tuple(self.tile if n == axis else x for n, x in enumerate(storage.shape))
-        )
+        shape = [self.tile if n == axis else x for n, x in enumerate(storage.shape)]
+        return replace(storage, shape=tuple(shape))
 
 
 def staged(nests: Sequence[Nest], results: Collection[Storage]) -> list[TiledStage]:
@@ -100,6 +101,7 @@ def _best_tiling(nests: Sequence[Nest]) -> Tiling:
     def merit(tiling: Tiling) -> tuple[bool, float]:
         """Whether there are enough tiles, and the bytes that need not go through memory."""
         read = {node.detail for nest in tiling for node in nest.loads}
+        passed = read & {storage for nest in tiling for storage in nest.written}
         first, index = next(iter(tiling.items()))
         assert index is not None
         saved, tile, cut = 0.0, _tile_length(tiling, index.extent, 1), set()
@@ -111,13 +113,13 @@ def _best_tiling(nests: Sequence[Nest]) -> Tiling:
             cut |= {
                 x
                 for x, place in nest.accesses
-                if place and _fastest(x, place) is own and x.size > 4 * index.extent
+                if place and _fastest(x, place) is own and x.size > 4 * index.extent and x not in passed
             }
         # Tiles along the fastest axis cut the rows that lie together in memory.
         saved -= sum(x.nbytes for x in cut) * min(8, 64 / tile)
         return index.extent >= min(LONG_AXIS, max(x.extent for x in first.counters)), saved
 
-    tilings = [_grown(nests, index) for index in nests[0].counters]
+    tilings = [_grown(nests, index) for index in nests[0].tileable]
     if not tilings or max(sum(nest.cost for nest in tiling) for tiling in tilings) < _CHUNK_COST / 4:
         return {nests[0]: None}
     return max(tilings, key=merit)
@@ -138,7 +140,7 @@ def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
         needed = {node.detail for node in nest.loads if node.detail in complete}
         fitting = [
             index
-            for index in nest.counters
+            for index in nest.tileable
             if index.extent == first.extent
             and all(complete[b] is not None and _axis_along(nest, b, index) == complete[b] for b in needed)
         ]
@@ -155,7 +157,7 @@ def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
 
 def _prepares(nest: Nest, nests: Sequence[Nest], first: Instruction) -> bool:
     """An independent nest is worth taking along if it is as large as the first and begins with the same loop."""
-    is_alike = bool(nest.counters) and nest.counters[0].extent == first.extent
+    is_alike = bool(nest.tileable) and nest.tileable[0].extent == first.extent
     return is_alike and first is nests[0].counters[0] and nest.iterations <= 256 * nests[0].iterations
 
 
@@ -190,7 +192,9 @@ class _StageBuilder:
                 stage.windows[storage] = axis
             if total is None or storage in complete:
                 continue
-            if tiled is not None and axis is None:
+            if tiled is not None and axis is None and stage.chunk.extent == 1 and storage.kind == "double":
+                stage.opening.append(ordered(_filled(storage, total, {}), None, 0))
+            elif tiled is not None and axis is None:
                 copies[storage] = self._copy_for_each_chunk(storage, total, loops)
             else:
                 given = {} if tiled is None or axis is None else {axis: tiled}
@@ -288,4 +292,6 @@ def _tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
     # Every chunk gets the same number of tiles.
     tile = -(-extent // (-(-tiles // chunks) * chunks))
     unit = LONG_AXIS if tile >= LONG_AXIS // 2 else 1
+    if any(nest.is_product and not all(i in x.counters for x in nest.loads) for nest, i in tiling.items()):
+        unit = _PRODUCT_ROWS
     return min(-(-tile // unit) * unit, extent)

@@ -14,7 +14,7 @@ _WORTH_MIRRORING = 1.6
 
 def over_fewer_points(nest: Nest) -> Nest:
     """The same totals, with the tests that they share as guards, and over half of a square where that is faster."""
-    if not all(statement.total is not None for statement in nest.statements) or len(nest.counters) < 2:
+    if None in nest.written.values() or len(nest.counters) < 2 or not nest.is_plain:
         return nest
     nest = _guarded(nest)
     pairs = [(a, b) for a, b in combinations(nest.counters, 2) if a.extent == b.extent]

@@ -9,6 +9,7 @@ import random
 import numpy as np
 import pytest
 from loop_settings import use_loops_everywhere, use_no_loops
+from scipy import special
 
 import combdiff as cd
 from combdiff.native import selection
@@ -36,11 +37,17 @@ SAME_SHAPE = [
     "np.triu({a}, {shift}) + {b}",
     "np.tanh(({a} @ {b}.T).real / 9) @ {a} / 9",
     "np.cumsum({a}, {axis}) / 9",
+    "np.cumprod(1 + np.sin({a}[::-1].real) / 9, {axis}) + np.maximum.accumulate({b}.real, {axis})",
+    "{a} @ np.sin({a}.T @ {b} / 99) / 9",
+    "special.softmax({a}.real @ {b}.real.T / 9, {axis}) @ {b}",
+    "{a} + np.eye(*x.shape) * {b}",
     "np.sum(np.exp(-np.abs({a}[:, None] - {b}[None]) ** 2), axis=1) / 9",
 ]
 ENDINGS = [
     "np.sum({a} * {b})",
     "np.sum({a}[1:] * {b}[:-1])",
+    "np.sum(np.sin({a})[np.arange(len(x)), rows % x.shape[1]])",
+    "np.sum(special.logsumexp({a}.real @ {b}.real.T / 9, {axis}))",
     "np.sum({a}[::2, 1:] ** 2)",
     "np.sum(np.sum({a}, axis={axis}) ** 2) / 9",
     "np.sum(np.min({a}.real, axis={axis}))",
@@ -64,7 +71,7 @@ def random_objective(pick):
     lines.append(f"return np.real({' + '.join(map(filled, pick.sample(ENDINGS, 2)))})")
     text = "def f(x, y, rows):\n" + "".join(f"    {line}\n" for line in lines)
     print(text)
-    exec(text, scope := {"np": np})
+    exec(text, scope := {"np": np, "special": special})
     return scope["f"]
 
 
