@@ -1,13 +1,13 @@
 """Settings under which small arrays take the paths that are meant for large ones."""
 
-from combdiff.native import blocking, nests, ordering, selection, staging
+from combdiff.native import blocking, nests, ordering, selection, tilings
 
 
 def use_loops_everywhere(monkeypatch, short_axis=4):
     monkeypatch.setattr(selection, "LEAST_ELEMENTS", 0)
     monkeypatch.setattr(nests, "SHORT_AXIS", short_axis)
-    monkeypatch.setattr(staging, "_CHUNK_COST", 0)
-    monkeypatch.setattr(staging, "_TILE_BYTES", 2048)
+    monkeypatch.setattr(tilings, "CHUNK_COST", 0)
+    monkeypatch.setattr(tilings, "_TILE_BYTES", 2048)
     monkeypatch.setattr(blocking, "_STRIP", 4)
     monkeypatch.setattr(ordering, "_SLIGHT_COST", 200)
 

@@ -18,19 +18,19 @@ def runs_at_each_call(step: Step, target: Target) -> bool:
 
 def hoisted(procedure: Procedure) -> tuple[Procedure, Procedure]:
     """Splits a procedure into the set-up, which returns what later calls read, and the rest."""
-    steps = _without_invariants(procedure.steps)
+    steps = without_invariants(procedure.steps)
     each_call = replace(procedure, steps=[step for step in steps if not step.is_setup])
     once = [step for step in steps if step.is_setup]
     made = {result for step in once for result in step.results}
     return Procedure((), once, tuple(value for value in each_call.reads if value.source in made)), each_call
 
 
-def _without_invariants(steps: list[Step]) -> list[Step]:
+def without_invariants(steps: list[Step]) -> list[Step]:
     """Puts before each local function those of its steps that do not depend on its parameters."""
     arranged = []
     for step in steps:
         if isinstance(step, LocalFunction):
-            body, dependent = _without_invariants(step.body.steps), set(step.body.parameters)
+            body, dependent = without_invariants(step.body.steps), set(step.body.parameters)
             for inner in body:
                 if not dependent.isdisjoint(inner.inputs):
                     dependent.update(inner.results)

@@ -7,7 +7,7 @@ Taylor series, shortened by Chebyshev economisation.
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
-from math import factorial, inf, nan
+from math import factorial, inf, nan, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,7 @@ _SERIES: dict[str, tuple[Callable[[int], Fraction], float, float]] = {
     "cos": (lambda n: Fraction(-((-1) ** n), factorial(2 * n + 2)), 0, 0.63),
     "atanh": (lambda n: Fraction(2, 2 * n + 3), 0, 0.03),
     "atanh's tail": (lambda n: Fraction(2, 2 * n + 5), 0, 0.03),
+    "erf": (lambda n: Fraction((-1) ** n, factorial(n) * (2 * n + 1)), 0, 0.5),
     "atan": (lambda n: Fraction(-((-1) ** n), 2 * n + 3), 0, 0.172),
 }
 
@@ -69,9 +70,11 @@ def _coefficients(name: str, fraction_bits: int) -> Sequence[float]:
 
 def _series(name: str, x: Instruction, more_bits: int = 1) -> Instruction:
     coefficients = _coefficients(name, FORMATS[x.kind].fraction_bits + more_bits)
-    if len(coefficients) < 8:
-        return _polynomial(coefficients, x)
-    # The even and the odd terms do not wait for each other.
+    return (_polynomial if len(coefficients) < 8 else _in_two_chains)(coefficients, x)
+
+
+def _in_two_chains(coefficients: Sequence[float], x: Instruction) -> Instruction:
+    """A polynomial whose even and odd terms do not wait for each other."""
     return fma(_polynomial(coefficients[1::2], x * x), x, _polynomial(coefficients[::2], x * x))
 
 
@@ -290,6 +293,45 @@ def arcsin(x: Instruction) -> Instruction:
 
 def arccos(x: Instruction) -> Instruction:
     return arctan2(_other_leg(x), x)
+
+
+def arcsinh(x: Instruction) -> Instruction:
+    near = log1p(abs(x) + x * x / (sqrt(fma(x, x, 1)) + 1))
+    return library_call("asinh", x, only_if=abs(x) > 2.0**60, otherwise=copysign(near, x))
+
+
+def arctanh(x: Instruction) -> Instruction:
+    return copysign(log1p((abs(x) + abs(x)) / (1 - abs(x))) * 0.5, x)
+
+
+@cache
+def _erfcx_coefficients(degree: int) -> Sequence[float]:
+    """Of the polynomial in t = (x - 4) / (x + 4) that is nearest to (1 + 2 x) erfcx(x) for positive x."""
+    from scipy.special import erfcx
+
+    t = np.polynomial.chebyshev.chebpts1(4000)
+    x, fitted = 4 * (1 + t) / (1 - t), np.polynomial.Polynomial([0.0])
+    # A second fit takes out the rounding errors of the first.
+    for _ in range(2):
+        change = np.polynomial.Chebyshev.fit(t, (1 + 2 * x) * erfcx(x) - fitted(t), degree, domain=(-1, 1))
+        fitted += np.polynomial.Polynomial(np.polynomial.chebyshev.cheb2poly(change.coef))
+    return list(map(float, fitted.coef))
+
+
+def _upper_tail(x: Instruction) -> Instruction:
+    """erfc(|x|)."""
+    x = select(abs(x) > 30, x.like(30), abs(x))
+    square, lost = _exact_product(x, x)
+    coefficients = _erfcx_coefficients(23 if x.kind == "double" else 10)
+    return _in_two_chains(coefficients, (x - 4) / (x + 4)) / fma(x, 2, 1) * exp(-square, -lost)
+
+
+def erfc(x: Instruction) -> Instruction:
+    return select(x.compared("oeq", 0), x.like(1), select(x < 0, 2 - _upper_tail(x), _upper_tail(x)))
+
+
+def erf(x: Instruction) -> Instruction:
+    return select(x * x < 0.5, x * (_series("erf", x * x) * (2 / pi**0.5)), copysign(1 - _upper_tail(x), x))
 
 
 def hypot(x: Instruction, y: Instruction) -> Instruction:

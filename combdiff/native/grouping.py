@@ -12,7 +12,7 @@ from math import prod
 from combdiff.blaserize.arrays import Buffer
 from combdiff.blaserize.steps import Procedure, Step
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
-from combdiff.native.nests import LONG_AXIS, Nest, Statement, cost_of, long_extents, roots_of
+from combdiff.native.nests import LONG_AXIS, Nest, Reduction, Statement, cost_of, long_extents, roots_of
 from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, places
 
 # To write an element and read it back takes as long as this many additions: in a tile, and in a whole array.
@@ -33,8 +33,8 @@ class LoopGroup:
 
     counters: tuple[Instruction, ...]
     varies: bool
-    is_product: bool
-    running: Instruction | None
+    is_product: bool = False
+    running: Instruction | None = None
     statements: list[Statement] = field(default_factory=list)
     inlined: set[Instruction] = field(default_factory=set)
     seen: set[Instruction] = field(default_factory=set)
@@ -66,10 +66,24 @@ class LoopGroup:
 Unit = LoopGroup | Step
 
 
-def _counters(extents: Iterable[int]) -> tuple[Instruction, ...]:
+def counters_for(extents: Iterable[int]) -> tuple[Instruction, ...]:
     """A counter for each long axis. Boxes with the same extents get the same counters."""
     taken: Counter[int] = Counter()
     return tuple(taken.update([n]) or counter(taken[n], n) for n in long_extents(extents))
+
+
+def statements_of(
+    buffer: Buffer,
+    box: Contribution,
+    counters: Sequence[Instruction],
+    total: Reduction | None,
+    book: RecipeBook,
+) -> list[Statement]:
+    return [
+        Statement(book.storage(buffer), subscripts, value, total)
+        for place, term in map(box.at, places(box.extents, counters))
+        for subscripts, value in zip(book.part_places(buffer, place), term.parts)
+    ]
 
 
 class Grouping:
@@ -86,7 +100,7 @@ class Grouping:
         self._groups: list[LoopGroup] = []
         self._loads: dict[Buffer, dict[LoopGroup, list[Instruction]]] = defaultdict(lambda: defaultdict(list))
         self._step_readers: dict[object, set[Unit]] = defaultdict(set)
-        self._returned = {value.source for value in procedure.returned}
+        self._returned = {value.source for value in procedure.returned} | book.alarms
         self._costs = self._costs_with_operands()
         made: dict[Step, list[Buffer]] = defaultdict(list)
         for buffer, recipe in recipes.items():
@@ -109,7 +123,7 @@ class Grouping:
         """What it takes to recompute an element of each buffer, with all that could be recomputed for it."""
         sources: dict[Buffer, dict[Buffer, float]] = {}
         for buffer in (buffer for buffer, recipe in self.recipes.items() if recipe.element is not None):
-            place = places(buffer.shape, _counters(buffer.shape))[0]
+            place = places(buffer.shape, counters_for(buffer.shape))[0]
             nodes = in_order(self.book.element(buffer, place).parts)
             own = {buffer: sum(cost_of(node) for node in nodes if node.op != "load") + 0.25}
             for other, count in Counter(self.book.buffers[x.detail] for x in nodes if x.op == "load").items():
@@ -137,7 +151,7 @@ class Grouping:
         if group is None and not recipe.is_product and not recipe.is_running:
             group = self._group_for(buffer, contributions[0], readers)
         if group is None:
-            own_counters = _counters(contributions[0].extents)
+            own_counters = counters_for(contributions[0].extents)
             running = own_counters[-1] if recipe.is_running else None
             group = LoopGroup(own_counters, buffer.varies, recipe.is_product, running)
             self._groups.append(group)
@@ -148,10 +162,11 @@ class Grouping:
                 self._inline(buffer, group)
             else:
                 counters = self._best_pairing(buffer, contribution, group)[1]
-            statements = self._statements(buffer, contribution, counters)
+            statements = statements_of(buffer, contribution, counters, recipe.total, self.book)
             group.statements += statements
             group.footprint |= self._footprint(statements)
             self._note_loads(group, roots_of(statements))
+        self.book.storage(buffer).is_vast = self.book.storage(buffer).nbytes >= self.vast
         self.readers[buffer] = readers - {group}
         self.followers[group] |= self.readers[buffer]
 
@@ -217,16 +232,6 @@ class Grouping:
             if node.op == "load":
                 self._loads[self.book.buffers[node.detail]][group].append(node)
 
-    def _statements(
-        self, buffer: Buffer, box: Contribution, counters: Sequence[Instruction]
-    ) -> list[Statement]:
-        storage, total = self.book.storage(buffer), self.recipes[buffer].total
-        return [
-            Statement(storage, subscripts, value, total)
-            for place, term in map(box.at, places(box.extents, counters))
-            for subscripts, value in zip(self.book.part_places(buffer, place), term.parts)
-        ]
-
     def _after(self, units: Iterable[Unit]) -> set[Unit]:
         """The units, and all that must follow them."""
         found, waiting = set(units), list(units)
@@ -264,7 +269,7 @@ class Grouping:
 
     def _group_for(self, buffer: Buffer, box: Contribution, readers: set[Unit]) -> LoopGroup | None:
         """The nest over the same box that has most in common with a buffer's recipe, and can precede its readers."""
-        wanted = set(_counters(box.extents))
+        wanted = set(counters_for(box.extents))
         alike = [
             g for g in self._groups[-_RECENT:] if set(g.counters) == wanted and self._has_room(g, buffer)
         ]
@@ -276,8 +281,10 @@ class Grouping:
         self, buffer: Buffer, box: Contribution, group: LoopGroup
     ) -> tuple[int, list[Instruction]]:
         """The group's counters for the long axes of a box, and how many elements the two then have in common."""
-        own = _counters(box.extents)
-        footprint = self._footprint(self._statements(buffer, box, own)) if group.statements else set()
+        own = counters_for(box.extents)
+        footprint = (
+            self._footprint(statements_of(buffer, box, own, None, self.book)) if group.statements else set()
+        )
 
         def shared(pairing: dict[Instruction | None, Instruction]) -> int:
             moved = {(source, tuple(map(pairing.get, subscripts))) for source, subscripts in footprint}

@@ -32,6 +32,8 @@ class Storage:
     kind: Kind
     order: tuple[int, ...]
     number: int = 0
+    # It is too large to be kept whole, if it can be made again tile by tile.
+    is_vast: bool = False
 
     @property
     def size(self) -> int:

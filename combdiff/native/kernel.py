@@ -9,61 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from combdiff.errors import CombdiffError
+from combdiff.native import job
 from combdiff.native.assembly import FunctionText, InstructionWriter, Placement, Register, literal
-from combdiff.native.instructions import ITEM_BYTES, Storage
+from combdiff.native.instructions import ITEM_BYTES, Storage, load
 from combdiff.native.loops import write_nest
 from combdiff.native.machine import MachineCode, machine_code
-from combdiff.native.nests import Nest
+from combdiff.native.nests import TOTALS, Nest, Statement, row_major
 from combdiff.native.staging import TiledStage, staged
 from combdiff.native.threads import POOL
 
 _LINE = 64
-# The words of a job: the next task to take, the number that are done (each in its own cache line), then addresses.
-_DONE, _WORKSPACE = 8, 16
-_ARRAYS = _WORKSPACE + 1
-
-# Threads take tasks in order, and wait before one until all those of the earlier stages are done.
-_DRIVER = """
-declare i32 @sched_yield()
-define internal void @await(ptr %done, i64 %count) {{
-  br label %test
-test:
-  %seen = load atomic i64, ptr %done acquire, align 8
-  %is_ready = icmp sge i64 %seen, %count
-  br i1 %is_ready, label %ready, label %wait
-wait:
-  call i32 @sched_yield()
-  br label %test
-ready:
-  ret void
-}}
-define void @run(ptr %job, i64 %thread) {{
-  %done = getelementptr i64, ptr %job, i64 {done}
-  br label %take
-finished:
-  atomicrmw add ptr %done, i64 1 release
-  br label %take
-take:
-  %task = atomicrmw add ptr %job, i64 1 monotonic
-  br label %stage0
-{stages}
-stage{count}:
-  %is_caller = icmp eq i64 %thread, 0
-  %needed = select i1 %is_caller, i64 {tasks}, i64 0
-  call void @await(ptr %done, i64 %needed)
-  ret void
-}}
-"""
-_DISPATCH = """
-stage{number}:
-  %is{number} = icmp slt i64 %task, {stop}
-  br i1 %is{number}, label %work{number}, label %stage{following}
-work{number}:
-  call void @await(ptr %done, i64 {start})
-  %chunk{number} = sub i64 %task, {start}
-  call void @tiles{number}(ptr %job, i64 %chunk{number}, i64 %thread)
-  br label %finished
-"""
 
 
 class KernelArray(NamedTuple):
@@ -87,18 +42,33 @@ class KernelArray(NamedTuple):
 
 
 class NativeKernel:
-    """Called on its arguments, it returns the tuple of its results. It is compiled at its first call."""
+    """Called on its arguments, it returns the tuple of its results. It is compiled at its first call.
+
+    It raises if one of the `alarms` is not zero. The last `moving` of its arrays differ from turn to turn if it
+    is repeated, and each turn ends with the `updates`, which add to what is there already.
+    """
 
     def __init__(
-        self, nests: Sequence[Nest], arguments: Sequence[KernelArray], results: Sequence[KernelArray]
+        self,
+        nests: Sequence[Nest],
+        arguments: Sequence[KernelArray],
+        results: Sequence[KernelArray],
+        alarms: Sequence[Storage] = (),
+        updates: Sequence[Nest] = (),
+        moving: int = 0,
     ) -> None:
-        self.nests = nests
-        self.stages = staged(nests, {result.storage for result in results})
+        self.results, self.flops = results, round(sum(nest.cost for nest in nests))
+        self._alarm = row_major((), results[0].storage.kind)
+        updates = [
+            *updates,
+            *(Nest((), (Statement(self._alarm, (), load(x, ()), TOTALS["add"]),)) for x in alarms),
+        ]
+        self.stages = staged(nests, {result.storage for result in results}, updates)
         self._arrays = [array.storage for array in (*arguments, *results)]
         self._arguments = [(array.shape, array.dtype) for array in arguments]
         self._results = [(array.shape, array.dtype) for array in results]
-        self._are_truths = [array.is_truth for array in results]
-        given = set(self._arrays)
+        self._fixed = len(self._arrays) - moving
+        given = {*self._arrays, self._alarm}
         shared = [[x for x in s.storages if x not in given and x not in s.windows] for s in self.stages]
         self._offsets, self._shared_bytes = _arranged(shared, _staggered)
         self._thread_bytes = 0
@@ -108,7 +78,7 @@ class NativeKernel:
             self._offsets |= offsets
             self._thread_bytes = max(self._thread_bytes, nbytes)
         self._most_threads = max((stage.chunk.extent for stage in self.stages), default=1)
-        self._job = ctypes.c_int64 * (_ARRAYS + len(self._arrays))
+        self._job = ctypes.c_int64 * (job.ARRAYS + len(self._arrays) + 2 * moving)
 
     def workspace_bytes(self, threads: int) -> int:
         return self._shared_bytes + min(threads, self._most_threads) * self._thread_bytes + _LINE
@@ -116,42 +86,61 @@ class NativeKernel:
     def __call__(self, *arguments: Any) -> tuple[Any, ...]:
         arrays = [_checked(x, *form) for x, form in zip(arguments, self._arguments, strict=True)]
         results = [np.empty(*form) for form in self._results]
+        self._run(1, [*arrays, *results], [])
+        return tuple([(x != 0 if form.is_truth else x)[()] for x, form in zip(results, self.results)])
+
+    def repeat(self, turns: int, arguments: Sequence[Any], moving: Sequence[Any]) -> None:
+        """Takes turns. A moving array has a first axis with a place for each turn, or with two that alternate."""
+        forms, words = [*self._arguments, *self._results], []
+        arrays = [_checked(x, *form) for x, form in zip(arguments, forms[: self._fixed], strict=True)]
+        for array, (shape, dtype) in zip(moving, forms[self._fixed :], strict=True):
+            is_laid_out = array[:1].flags.c_contiguous and array.flags.aligned
+            if (array.shape[1:], array.dtype) != (shape, dtype) or not is_laid_out or 2 != len(array) < turns:
+                raise CombdiffError(f"a loop on {dtype} of shape {shape} was given another state")
+            words += [array.strides[0], 1 if len(array) < turns else -1]
+        self._run(turns, [*arrays, *moving], words)
+
+    def _run(self, turns: int, held: list[Any], more_words: list[int]) -> None:
         threads = POOL.most_threads() if self._most_threads > 1 else 1
         workspace = np.empty(self.workspace_bytes(threads), np.uint8)
-        code, job, held = self._code, self._job(), [*arrays, *results]
-        job[_WORKSPACE] = -(-workspace.ctypes.data // _LINE) * _LINE
-        job[_ARRAYS:] = [array.ctypes.data for array in held]
+        code, words = self._code, self._job()
+        words[job.WORKSPACE], words[job.TURNS] = -(-workspace.ctypes.data // _LINE) * _LINE, turns
+        words[job.ARRAYS :] = [array.ctypes.data for array in held] + more_words
         if threads == 1:
-            code.run(job, 0)
+            code.run(words, 0)
         else:
             # If the caller is interrupted, the helpers go on, and so they keep the arrays alive.
             held.append(workspace)
-            POOL.run(lambda thread, held=held: code.run(job, thread), threads, self._most_threads)  # type: ignore[misc]
+            POOL.run(lambda thread, held=held: code.run(words, thread), threads, self._most_threads)  # type: ignore[misc]
             held.clear()
-        return tuple([(x != 0 if is_truth else x)[()] for x, is_truth in zip(results, self._are_truths)])
+        if words[job.ALARM]:
+            raise np.linalg.LinAlgError("Singular matrix")
 
     @cached_property
     def _code(self) -> MachineCode:
         declarations: dict[str, str] = {}
-        imports, functions, dispatch, start = {"sched_yield"}, [], [], 0
+        imports, functions = {"sched_yield"}, []
         for number, stage in enumerate(self.stages):
             function = FunctionText(declarations, imports)
             self._write_stage(function, stage)
-            functions.append(
-                f"define internal void @tiles{number}(ptr %job, i64 %chunk, i64 %thread) noinline nounwind "
-                f'"prefer-vector-width"="512" "min-legal-vector-width"="512" {function.text()}'
-            )
-            stop = start + stage.chunk.extent
-            dispatch.append(_DISPATCH.format(number=number, following=number + 1, start=start, stop=stop))
-            start = stop
-        driver = _DRIVER.format(done=_DONE, stages="".join(dispatch), count=len(self.stages), tasks=start)
+            functions.append(job.STAGE.format(number=number, body=function.text()))
+        driver = job.driver([stage.chunk.extent for stage in self.stages])
         return machine_code("\n".join([*declarations.values(), *functions, driver]), frozenset(imports))
 
-    def _write_stage(self, write: FunctionText, stage: TiledStage) -> None:
-        def word(number: int) -> Register:
-            return write.load(write.address(Register("%job", "ptr"), "i64", literal(number)), "ptr")
+    def _address(self, write: FunctionText, storage: Storage) -> Register:
+        """Where an argument or a result is in this turn."""
+        if storage is self._alarm:
+            return write.address(Register("%job", "ptr"), "i64", literal(job.ALARM))
+        number = self._arrays.index(storage)
+        address = job.word(write, job.ARRAYS + number, "ptr")
+        if number < self._fixed:
+            return address
+        more = job.ARRAYS + len(self._arrays) + 2 * (number - self._fixed)
+        place = write.binary("and", Register("%turn", "i64"), job.word(write, more + 1))
+        return write.address(address, "i8", write.binary("mul", place, job.word(write, more)))
 
-        workspace, chunk, placements = word(_WORKSPACE), Register("%chunk", "i64"), {}
+    def _write_stage(self, write: FunctionText, stage: TiledStage) -> None:
+        workspace, chunk, placements = job.word(write, job.WORKSPACE, "ptr"), Register("%chunk", "i64"), {}
         own = write.binary("mul", Register("%thread", "i64"), self._thread_bytes)
         own_address = write.address(workspace, "i8", write.binary("add", own, self._shared_bytes))
         for storage in stage.storages:
@@ -160,7 +149,7 @@ class NativeKernel:
                 address = write.address(base, "i8", literal(self._offsets[storage]))
                 placements[storage] = Placement(address, _staggered(stage.held(storage)))
             else:
-                placements[storage] = Placement(word(_ARRAYS + self._arrays.index(storage)), storage)
+                placements[storage] = Placement(self._address(write, storage), storage)
         values = InstructionWriter(write, dict(placements))
         values.known[stage.chunk] = chunk
         for loops in stage.opening:

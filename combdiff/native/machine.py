@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache, lru_cache
 from importlib import import_module
 from threading import Lock
@@ -46,6 +47,31 @@ def vector_bytes() -> int:
     return 64 if "+avx512dq" in _features() else 32
 
 
+@cache
+def special_function(name: str, arity: int) -> int | None:
+    """The address of SciPy's compiled function of so many real numbers, if it has one of this name."""
+    module = import_module("scipy.special.cython_special")
+    signature = f"double ({'double, ' * arity}int __pyx_skip_dispatch)"
+    unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    # Cython numbers the versions of a function that takes several types.
+    for prefix in ("", *(f"__pyx_fuse_{version}" for version in (0, 1, 2, "0_1", "1_0", "1_1"))):
+        with suppress(ValueError):
+            found = import_module("scipy").LowLevelCallable.from_cython(module, prefix + name)
+            if found.signature == signature:
+                return int(
+                    unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(found.function, signature.encode())
+                )
+    return None
+
+
+def _address_of(name: str) -> int | None:
+    """A name is that of a function of the C library, or else "special", a function's name, and its arity."""
+    if name.startswith("special."):
+        _, own, arity = name.split(".")
+        return special_function(own, int(arity))
+    return ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value
+
+
 class MachineCode:
     """The function `run` of a module of LLVM's assembly language. It takes two addresses."""
 
@@ -53,7 +79,7 @@ class MachineCode:
         llvm = _llvm()
         with _compiling:
             for name in imports:
-                llvm.add_symbol(name, ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value)
+                llvm.add_symbol(name, _address_of(name))
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
             )

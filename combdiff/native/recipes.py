@@ -3,6 +3,7 @@
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial, reduce
 from importlib import import_module
@@ -13,14 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from combdiff.blaserize import steps as s
-from combdiff.blaserize.arrays import Axis, Buffer, Dtype, Number, Value
+from combdiff.blaserize.arrays import Axis, Buffer, Dtype, Number, Value, size_of
 from combdiff.blaserize.steps import Arithmetic
 from combdiff.blaserize.target import Target
 from combdiff.ir.indices import Condition, Extent, IndexExpr, Wrapped
 from combdiff.ir.operation import ArrayOperation, Kernels
 from combdiff.native import instructions as i
 from combdiff.native.instructions import FALSE, TRUE, Instruction, Kind, Storage
-from combdiff.native.nests import TOTALS, Reduction, long_extents
+from combdiff.native.nests import TOTALS, Reduction, long_extents, offset_in, row_major
+from combdiff.native.small_matrices import WRITTEN_OUT, Elimination, Matrix, solved, transposed
 from combdiff.native.symbolic import Symbolic, raised, where
 
 Place = tuple[Instruction, ...]
@@ -107,27 +109,34 @@ def _row_function(kernels: Kernels, arity: int, kind: Kind) -> Callable[..., Any
 class RecipeBook:
     """The recipes of the buffers that loops can make, and the storage that stands for each buffer."""
 
-    def __init__(self, steps: Sequence[s.Step], target: Target) -> None:
+    def __init__(self, steps: Sequence[s.Step], target: Target, around: Sequence[s.Step] = ()) -> None:
         self.target = target
         self.kind: Kind = "double" if target.real_bytes == 8 else "float"
         self.recipes: dict[Buffer, Recipe] = {}
         self.buffers: dict[Storage, Buffer] = {}
+        # Numbers that are not zero if a matrix to be inverted is singular.
+        self.alarms: set[Buffer] = set()
         self._storage: dict[Buffer, Storage] = {}
         self._elements: dict[tuple[Buffer, Place], Symbolic] = {}
         # Steps on indices and constants alone. They are cheap and exact, so are written out wherever read.
         self._index_steps: dict[Buffer, s.Step] = {}
-        writers: dict[Buffer, list[s.Step]] = defaultdict(list)
-        ranks = {step: rank for rank, step in enumerate(steps)}
+        for step in (*around, *steps):
+            if self._is_on_indices(step) and _fits_loops(step):
+                self._index_steps[step.result] = step
+        self._writers: dict[object, list[s.Step]] = defaultdict(list)
         for step in steps:
-            if len(step.results) == 1:
-                writers[step.result].append(step)
-        fitting = {buffer: own for buffer, own in writers.items() if all(map(_fits_loops, own))}
-        for buffer, own in fitting.items():
-            if self._is_on_indices(own[0]):
-                self._index_steps[buffer] = own[0]
-        for buffer, own in sorted(fitting.items(), key=lambda pair: ranks[pair[1][-1]]):
-            if buffer not in self._index_steps and buffer.dtype is not Dtype.INTEGER:
+            self._writers[step.result].append(step)
+        for step in steps:
+            buffer, own = step.result, self._writers[step.result]
+            if step is not own[-1] or buffer in self._index_steps or buffer.dtype is Dtype.INTEGER:
+                continue
+            if isinstance(step, s.RowCall) and step.row is not None and step.row.name in WRITTEN_OUT:
+                self._enter_small_matrices(step, step.row)
+            elif len(step.results) == 1 and all(map(_fits_loops, own)):
                 self._enter(buffer, own)
+
+    def is_index(self, value: Value) -> bool:
+        return value.source in self._index_steps
 
     def _is_on_indices(self, step: s.Step) -> bool:
         if isinstance(step, s.Map) and step.operation is Arithmetic.AND:
@@ -143,9 +152,15 @@ class RecipeBook:
             self._enter_scatters(step, [other for other in steps if isinstance(other, s.Scatter)])
         elif isinstance(step, s.Fold | s.Contraction):
             self._enter_total(step)
+        elif isinstance(step, s.LibraryCall) and step.kernel == "symv":
+            matrix, vector = step.reads
+            method = s.BatchedMatmul((), step.axes, vector.axes, ())
+            self._enter_total(
+                s.Contraction(matrix, vector, method, results=step.results, axes=step.axes), step
+            )
         elif isinstance(step, s.RowCall) and step.row is not None:
             self._enter_running_total(step, step.row)
-        elif isinstance(step, s.Gather) or (isinstance(step, s.Map) and self._has_instructions(step)):
+        elif step.kernel in ("copy", "gather") or (isinstance(step, s.Map) and self._has_instructions(step)):
             self.recipes[buffer] = Recipe(steps, partial(self._element, step))
 
     def _has_instructions(self, step: s.Map) -> bool:
@@ -155,7 +170,7 @@ class RecipeBook:
             return False
         return True
 
-    def _enter_total(self, step: s.Fold | s.Contraction) -> None:
+    def _enter_total(self, step: s.Fold | s.Contraction, *stands_for: s.Step) -> None:
         operation = step.operation if isinstance(step, s.Fold) else Arithmetic.ADD
         if isinstance(operation, Arithmetic):
             name = "add" if operation is Arithmetic.ADD else "maximum"
@@ -181,9 +196,9 @@ class RecipeBook:
 
         if long_extents(axis.size for axis in summed):
             box = Contribution(tuple(axis.size for axis in axes), at)
-            self.recipes[step.result] = Recipe([step], None, TOTALS[name], [box])
+            self.recipes[step.result] = Recipe([step, *stands_for], None, TOTALS[name], [box])
         else:
-            self.recipes[step.result] = Recipe([step], element)
+            self.recipes[step.result] = Recipe([step, *stands_for], element)
 
     def _enter_running_total(self, step: s.RowCall, row: ArrayOperation) -> None:
         name, buffer = (
@@ -213,6 +228,63 @@ class RecipeBook:
         else:
             self.recipes[buffer] = Recipe([step], element)
 
+    def _enter_small_matrices(self, step: s.RowCall, row: ArrayOperation) -> None:
+        """Nothing is left of the factorisation step, unless NumPy's steps read it too."""
+        factorisation = next(iter(self._writers[step.operands[0].value.source]), None)
+        if not isinstance(factorisation, s.RowCall):
+            return
+        operands, batch = (factorisation.operands[0], *step.operands[1:]), step.result.shape[: step.batch]
+        cores = [size_of(axes) for _, groups in operands for axes in groups[step.batch :]]
+        if long_extents(cores) or 0 in (*cores, *batch) or prod(batch) > 4 * prod(long_extents(batch)):
+            return
+
+        def matrices(place: Place) -> list[Matrix]:
+            return [self._matrix(operand, place[: step.batch]) for operand in operands]
+
+        @cache
+        def entries(place: Place) -> list[Symbolic]:
+            first, *others = matrices(place)
+            if row.solvers and step.stages[-1] in row.solvers:
+                return solved(transposed(first) if row.solvers.index(step.stages[-1]) else first, *others)
+            return WRITTEN_OUT[row.name](first, *others)
+
+        def element(number: int, place: Place) -> Symbolic:
+            buffer = step.results[number]
+            first = sum(x.size for x in step.results[:number]) // prod(batch)
+            offset = offset_in(row_major(buffer.shape[step.batch :], self.kind), place[step.batch :])
+            value = Symbolic.of(0, self.kind)
+            for n, entry in enumerate(entries(place[: step.batch])[first:][: buffer.size // prod(batch)]):
+                value = where(i.vanishes(i.shifted(offset, -n)), entry, value)
+            return value
+
+        def is_singular(place: Place) -> tuple[Place, Symbolic]:
+            first = matrices(place)[0]
+            first = transposed(first) if row.solvers and step.stages[-1] is row.solvers[1] else first
+            return (), Symbolic(self.kind, Elimination(first).is_singular)
+
+        try:
+            entries(places(batch, [i.counter(n, size) for n, size in enumerate(long_extents(batch))])[0])
+        except TypeError:
+            return
+        for number, buffer in enumerate(step.results):
+            self.recipes[buffer] = Recipe([factorisation, step], partial(element, number))
+        if row.solvers:
+            self.alarms.add(alarm := replace(self.target.buffer((), Dtype.REAL), varies=step.result.varies))
+            self.recipes[alarm] = Recipe(
+                [factorisation, step], None, TOTALS["add"], [Contribution(batch, is_singular)]
+            )
+
+    def _matrix(self, operand: s.Grouped, batch: Place) -> Matrix:
+        *outer, rows, columns = operand.groups
+        point = {axis: position for (axis,), position in zip(outer, batch)}
+        return [
+            [
+                self.read(operand.value, point | dict(zip((*rows, *columns), row + column)))
+                for column in places([axis.size for axis in columns], ())
+            ]
+            for row in places([axis.size for axis in rows], ())
+        ]
+
     @staticmethod
     def _numbers(step: s.Step) -> type:
         return complex if step.result.dtype is Dtype.COMPLEX else float
@@ -231,8 +303,7 @@ class RecipeBook:
         parts = [buffer if is_one_total else self.target.buffer(allocation.axes, buffer.dtype) for _ in boxes]
         for part, own in zip(parts, boxes.values()):
             part.varies = buffer.varies
-            each = [Contribution(tuple(a.size for a in x.axes), partial(self._scattered, x)) for x in own]
-            self.recipes[part] = Recipe(steps, None, TOTALS["add"], each)
+            self.recipes[part] = Recipe(steps, None, TOTALS["add"], list(map(self.contribution, own)))
 
         def element(place: Place) -> Symbolic:
             terms = [self.read(start, dict(zip(allocation.axes, place))) for start in allocation.reads]
@@ -242,6 +313,9 @@ class RecipeBook:
 
         if not is_one_total:
             self.recipes[buffer] = Recipe(steps, element)
+
+    def contribution(self, step: s.Scatter) -> Contribution:
+        return Contribution(tuple(axis.size for axis in step.axes), partial(self._scattered, step))
 
     def _scattered(self, step: s.Scatter, place: Place) -> tuple[Place, Symbolic]:
         point = dict(zip(step.axes, place))
@@ -286,6 +360,8 @@ class RecipeBook:
             case s.Gather():
                 point |= {axis: self.read(value, point).index for axis, value in step.positions.items()}
                 return self.read(step.operand, point)
+            case s.LibraryCall():
+                return self.read(step.reads[0], point)
         assert isinstance(step, s.Map)
         operands = [self.read(operand, point) for operand in step.operands]
         if step.operation is Arithmetic.POWER:

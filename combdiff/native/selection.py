@@ -1,7 +1,7 @@
 """Chooses the buffers that loops will make. The rest are left to NumPy and BLAS."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
@@ -11,8 +11,8 @@ from combdiff.native.recipes import Recipe, RecipeBook, axes_of
 
 # Connected steps repay compiling if they handle this many elements between them.
 LEAST_ELEMENTS = 1 << 17
-# A step on fewer elements than this share of that number takes NumPy no longer than its call.
-_STEP_SHARE = 1 / 256
+# A step on this many elements takes NumPy no longer than its call.
+CALL_ELEMENTS = 512
 # BLAS is far from its best on a matrix this thin.
 _THIN = 16
 # Up to this thickness a product in tiles is nearly as fast as BLAS.
@@ -31,8 +31,8 @@ def vast_bytes(procedure: s.Procedure, book: RecipeBook) -> int:
     return min(max(_VAST_BYTES, 4 * largest), (target.memory_limit or 1 << 62) // 4)
 
 
-def selected(book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
-    """The recipes to be used, each after those that it reads."""
+def selected(book: RecipeBook, vast: int, owned: Collection[Buffer]) -> dict[Buffer, Recipe]:
+    """The recipes to be used, each after those that it reads. NumPy adds to `owned` arrays in place."""
     chosen: dict[Buffer, Recipe] = {}
     thin: dict[Buffer, Recipe] = {}
     for buffer, recipe in book.recipes.items():
@@ -40,11 +40,12 @@ def selected(book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
         is_vast = any(
             x.size * book.target.real_bytes >= vast for own in recipe.steps for x in (buffer, *own.inputs)
         )
-        if _is_small(recipe) or not (buffer.varies or is_vast or not LEAST_ELEMENTS):
+        is_in_place = isinstance(step, s.Allocate) and any(x in owned for x in step.inputs)
+        if _is_small(recipe) or is_in_place or not (buffer.varies or is_vast or not LEAST_ELEMENTS):
             continue
         if not isinstance(step, s.Contraction) or is_vast or _beats_blas(step, chosen):
             chosen[buffer] = recipe
-        elif isinstance(step.method, s.BatchedMatmul) and min(map(size_of, step.method[1:4])) <= _TILED:
+        elif not needs_blas(recipe):
             thin[buffer] = recipe
     for part in _connected(chosen | thin):
         functions = sum(_elements(chosen[x]) for x in part if x in chosen and _applies_a_row(chosen[x]))
@@ -52,15 +53,24 @@ def selected(book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
         chosen |= {x: thin[x] for x in part if x in thin and _elements(thin[x]) <= 2 * _TILED * functions}
     kept = {buffer for part in _connected(chosen) if _repays([chosen[x] for x in part]) for buffer in part}
     kept |= _small_between(book.recipes, kept)
-    return {buffer: recipe for buffer, recipe in book.recipes.items() if buffer in kept}
+    # A step is replaced with all its results, or not at all.
+    steps = {book.recipes[buffer].steps[-1] for buffer in kept}
+    return {buffer: recipe for buffer, recipe in book.recipes.items() if recipe.steps[-1] in steps}
+
+
+def needs_blas(recipe: Recipe) -> bool:
+    method = getattr(recipe.steps[0], "method", None)
+    return isinstance(method, s.BatchedMatmul) and min(map(size_of, method[1:4])) > _TILED
 
 
 def _is_small(recipe: Recipe) -> bool:
-    return _elements(recipe) < LEAST_ELEMENTS * _STEP_SHARE
+    return _elements(recipe) < min(CALL_ELEMENTS, LEAST_ELEMENTS)
 
 
 def _applies_a_row(recipe: Recipe) -> bool:
-    return isinstance(getattr(recipe.steps[0], "operation", None), Operation) or recipe.is_running
+    return isinstance(getattr(recipe.steps[0], "operation", None), Operation) or isinstance(
+        recipe.steps[0], s.RowCall
+    )
 
 
 def _inputs(recipe: Recipe) -> set[Buffer]:
@@ -102,7 +112,7 @@ def _repays(recipes: Sequence[Recipe]) -> bool:
     steps = [step for recipe in recipes for step in recipe.steps]
     # NumPy is as quick at one pass of arithmetic, and BLAS at one product.
     is_one_pass = len(steps) == 1 and (
-        isinstance(steps[0], s.Contraction | s.Allocate)
+        isinstance(steps[0], s.Contraction | s.Allocate | s.LibraryCall)
         or isinstance(getattr(steps[0], "operation", None), s.Arithmetic)
     )
     return not LEAST_ELEMENTS or (sum(map(_elements, recipes)) >= LEAST_ELEMENTS and not is_one_pass)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import prod
 
+from combdiff.native import tilings
 from combdiff.native.instructions import (
     Instruction,
     Storage,
@@ -20,7 +21,6 @@ from combdiff.native.instructions import (
     masked_load,
 )
 from combdiff.native.nests import (
-    LONG_AXIS,
     SHORT_AXIS,
     Nest,
     Reduction,
@@ -31,19 +31,10 @@ from combdiff.native.nests import (
     with_fastest,
 )
 from combdiff.native.ordering import OrderedNest, axis_to_pack, ordered
+from combdiff.native.tilings import Tiling, axis_along, tile_length
 
-_TILE_BYTES = 1 << 18
-# A product rereads one matrix for each tile, so a tile has at least this many rows. They fill its blocks.
-_PRODUCT_ROWS = 48
 _MOST_CHUNKS = 64
-# The least work, in additions of one element, that is worth a chunk. It takes about ten microseconds.
-_CHUNK_COST = 300_000
 _MOST_COPIED_BYTES = 1 << 26
-# How many nests ahead a stage looks for those that can join it.
-_LOOKAHEAD = 32
-
-# Nests in order, each with its counter that runs over the tile.
-Tiling = dict[Nest, Instruction | None]
 
 
 @dataclass
@@ -70,14 +61,21 @@ class TiledStage:
         return replace(storage, shape=tuple(shape))
 
 
-def staged(nests: Sequence[Nest], results: Collection[Storage]) -> list[TiledStage]:
-    """Stages that carry out the nests, which must come after those whose storage they read."""
+def staged(
+    nests: Sequence[Nest], results: Collection[Storage], updates: Sequence[Nest] = ()
+) -> list[TiledStage]:
+    """Stages that carry out the nests, which must come after those whose storage they read.
+
+    The `updates` come last, on one thread, and add to what their storages hold already.
+    """
     stages: list[TiledStage] = []
-    waiting = list(nests)
+    waiting, repeated = list(nests), set[Nest]()
     while waiting:
-        tiling = _best_tiling(waiting[:_LOOKAHEAD])
+        tiling = tilings.next_tiling(waiting, repeated)
         waiting = [nest for nest in waiting if nest not in tiling]
-        needed = {*results, *(node.detail for nest in waiting for node in nest.loads)}
+        if not repeated.issuperset(tiling):
+            waiting = tilings.with_vast_remade(tiling, waiting, results, repeated)
+        needed = {*results, *(node.detail for nest in (*waiting, *updates) for node in nest.loads)}
         builder = _StageBuilder(tiling, needed)
         for stage in [
             *(staged(builder.before, builder.before_written) if builder.before else ()),
@@ -88,77 +86,12 @@ def staged(nests: Sequence[Nest], results: Collection[Storage]) -> list[TiledSta
             else:
                 stages.append(stage)
         waiting = builder.after + waiting
+    if updates and (not stages or stages[-1].extent > 1):
+        stages.append(TiledStage(1, 1, counter("chunk", 1)))
+    for loops in (ordered(nest, None, 0) for nest in updates):
+        statements = tuple(replace(statement, is_complete=False) for statement in loops.nest.statements)
+        stages[-1].body.append(replace(loops, nest=replace(loops.nest, statements=statements)))
     return stages
-
-
-def _axis_along(nest: Nest, storage: Storage, index: Instruction | None) -> int | None:
-    """The axis on which every access of the nest to the storage has this counter for its subscript."""
-    each = [subscripts for other, subscripts in nest.accesses if other is storage]
-    return next((n for n in range(len(storage.shape)) if all(s[n] is index for s in each)), None)
-
-
-def _best_tiling(nests: Sequence[Nest]) -> Tiling:
-    def merit(tiling: Tiling) -> tuple[bool, float]:
-        """Whether there are enough tiles, and the bytes that need not go through memory."""
-        read = {node.detail for nest in tiling for node in nest.loads}
-        passed = read & {storage for nest in tiling for storage in nest.written}
-        first, index = next(iter(tiling.items()))
-        assert index is not None
-        saved, tile, cut = 0.0, _tile_length(tiling, index.extent, 1), set()
-        for nest, own in tiling.items():
-            for storage in nest.written:
-                saved += storage.nbytes * (
-                    (storage in read) if _axis_along(nest, storage, own) is not None else -2
-                )
-            cut |= {
-                x
-                for x, place in nest.accesses
-                if place and _fastest(x, place) is own and x.size > 4 * index.extent and x not in passed
-            }
-        # Tiles along the fastest axis cut the rows that lie together in memory.
-        saved -= sum(x.nbytes for x in cut) * min(8, 64 / tile)
-        return index.extent >= min(LONG_AXIS, max(x.extent for x in first.counters)), saved
-
-    tilings = [_grown(nests, index) for index in nests[0].tileable]
-    if not tilings or max(sum(nest.cost for nest in tiling) for tiling in tilings) < _CHUNK_COST / 4:
-        return {nests[0]: None}
-    return max(tilings, key=merit)
-
-
-def _fastest(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction | None:
-    """The counter that runs along the rows of a storage."""
-    moving = [subscripts[axis] for axis in storage.order if subscripts[axis].counters]
-    return next(iter(moving[-1].counters)) if moving and len(moving[-1].counters) == 1 else None
-
-
-def _grown(nests: Sequence[Nest], first: Instruction) -> Tiling:
-    """The first nest tiled along one counter, and all the others that need only the same tile of its results."""
-    tiling: Tiling = {}
-    # For each storage that is written so far, the axis along which a tile of it is complete, if there is one.
-    complete: dict[Storage, int | None] = {}
-    for nest in nests:
-        needed = {node.detail for node in nest.loads if node.detail in complete}
-        fitting = [
-            index
-            for index in nest.tileable
-            if index.extent == first.extent
-            and all(complete[b] is not None and _axis_along(nest, b, index) == complete[b] for b in needed)
-        ]
-        # A small nest must not decide how a large one is tiled.
-        is_joined = bool(needed and fitting) and nest.iterations <= 256 * max(x.iterations for x in tiling)
-        if not tiling or is_joined:
-            tiling[nest] = fitting[0] if tiling else first
-        elif _prepares(nest, nests, first) and not needed:
-            tiling[nest] = fitting[0]
-        for storage in nest.written:
-            complete[storage] = _axis_along(nest, storage, tiling[nest]) if nest in tiling else None
-    return tiling
-
-
-def _prepares(nest: Nest, nests: Sequence[Nest], first: Instruction) -> bool:
-    """An independent nest is worth taking along if it is as large as the first and begins with the same loop."""
-    is_alike = bool(nest.tileable) and nest.tileable[0].extent == first.extent
-    return is_alike and first is nests[0].counters[0] and nest.iterations <= 256 * nests[0].iterations
 
 
 class _StageBuilder:
@@ -168,9 +101,9 @@ class _StageBuilder:
         self.tiling = tiling
         first = next(iter(tiling.values()))
         extent = 1 if first is None else first.extent
-        shared = [x for nest, i in tiling.items() for x in nest.written if _axis_along(nest, x, i) is None]
+        shared = [x for nest, i in tiling.items() for x in nest.written if axis_along(nest, x, i) is None]
         chunks = _chunk_count(sum(nest.cost for nest in tiling), sum(x.size for x in shared), extent)
-        tile = _tile_length(tiling, extent, chunks)
+        tile = tile_length(tiling, extent, chunks)
         self.stage = TiledStage(extent, tile, counter("chunk", min(chunks, -(-extent // tile))))
         self.before: list[Nest] = []
         self.after: list[Nest] = []
@@ -187,7 +120,7 @@ class _StageBuilder:
         loops = self._with_packed_loads(ordered(nest, tiled, stage.tile))
         complete = {statement.storage for statement in loops.nest.statements if statement.is_complete}
         for storage, total in nest.written.items():
-            axis = _axis_along(nest, storage, tiled)
+            axis = axis_along(nest, storage, tiled)
             if axis is not None and storage not in needed_later:
                 stage.windows[storage] = axis
             if total is None or storage in complete:
@@ -210,7 +143,7 @@ class _StageBuilder:
     def _copy_for_each_chunk(self, storage: Storage, total: Reduction, loops: OrderedNest) -> Storage:
         """The copies are in double precision, so that the error of a long sum does not grow with its length."""
         chunk = self.stage.chunk
-        shape, axis = (chunk.extent, *storage.shape), _axis_along(loops.nest, storage, loops.vector)
+        shape, axis = (chunk.extent, *storage.shape), axis_along(loops.nest, storage, loops.vector)
         copies = row_major(shape, "double") if axis is None else with_fastest(axis + 1, shape, "double")
         fill = _filled(copies, total, {0: chunk})
         self.stage.opening.append(ordered(replace(fill, counters=fill.counters[1:]), None, 0))
@@ -277,21 +210,9 @@ def _chunk_count(cost: float, shared: int, extent: int) -> int:
             yield count
             count *= 2
             copying = count * shared * (10 if count == 2 else 300)
-            if cost < count * _CHUNK_COST + copying or (
+            if cost < count * tilings.CHUNK_COST + copying or (
                 count > 2 and 8 * count * shared > _MOST_COPIED_BYTES
             ):
                 return
 
     return max(counts())
-
-
-def _tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
-    along = {b for nest, i in tiling.items() for b, _ in nest.accesses if _axis_along(nest, b, i) is not None}
-    row_bytes = max(sum(storage.nbytes for storage in along) // extent, 1)
-    tiles = -(-extent * row_bytes // _TILE_BYTES)
-    # Every chunk gets the same number of tiles.
-    tile = -(-extent // (-(-tiles // chunks) * chunks))
-    unit = LONG_AXIS if tile >= LONG_AXIS // 2 else 1
-    if any(nest.is_product and not all(i in x.counters for x in nest.loads) for nest, i in tiling.items()):
-        unit = _PRODUCT_ROWS
-    return min(-(-tile // unit) * unit, extent)

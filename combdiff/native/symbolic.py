@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial, reduce
-from math import inf
+from math import inf, pi
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from combdiff.native import elementary as e
+from combdiff.native import machine
 from combdiff.native.instructions import Instruction, Kind, constant, converted, select
 
 Part = Instruction | None
@@ -109,14 +111,20 @@ class Symbolic(NDArrayOperatorsMixin):
     def _applied(self, name: str, inputs: Sequence[Any]) -> Any:
         if name == "power" and isinstance(inputs[1], int | float | Fraction):
             return raised(self, Fraction(inputs[1]))
+        if name == "clip":
+            inputs = [limit if x is None else x for x, limit in zip(inputs, (None, -inf, inf))]
         args = [Symbolic.of(x, self.kind) for x in inputs]
         if name in _OF_ANY_NUMBERS:
             return _OF_ANY_NUMBERS[name](*args)
         if any(x.is_complex for x in args):
             return _OF_COMPLEX_NUMBERS[name](*args) if name in _OF_COMPLEX_NUMBERS else NotImplemented
-        if name not in _OF_REAL_NUMBERS:
+        reals = [x.parts[0] for x in args]
+        if name in _OF_REAL_NUMBERS:
+            return Symbolic(self.kind, _OF_REAL_NUMBERS[name](*reals))
+        if "scipy.special" not in sys.modules or machine.special_function(name, len(args)) is None:
             return NotImplemented
-        return Symbolic(self.kind, _OF_REAL_NUMBERS[name](*[x.parts[0] for x in args]))
+        value = e.library_call(f"special.{name}.{len(args)}", *[converted(x, "double") for x in reals])
+        return Symbolic(self.kind, converted(value, self.kind))
 
 
 def _plus(a: Part, b: Part) -> Part:
@@ -222,6 +230,10 @@ def _logaddexp(x: Instruction, y: Instruction) -> Instruction:
     return e.maximum(x, y) + e.log1p(e.exp(select(x.compared("oeq", y), x.like(0), -abs(x - y))))
 
 
+def _unless_zero(function: Callable[..., Instruction], x: Instruction, y: Instruction) -> Instruction:
+    return select(x.compared("oeq", 0) & y.compared("ord", y), x.like(0), x * function(y))
+
+
 def _expit(x: Instruction) -> Instruction:
     small = e.exp(-abs(x))
     return select(x < 0, small, 1) / (small + 1)
@@ -265,8 +277,12 @@ _OF_REAL_NUMBERS: dict[str, Callable[..., Instruction]] = {
     **{f.__name__: f for f in (e.sign, e.copysign, e.maximum, e.minimum)},
     **{name: partial(e.rounded, name) for name in ("floor", "ceil", "trunc")},
     **dict.fromkeys(["rint", "round"], partial(e.rounded, "roundeven")),
-    **{name: partial(e.library_call, name) for name in ("erf", "erfc", "cbrt")},
-    **{f"arc{name}": partial(e.library_call, f"a{name}") for name in ("sinh", "cosh", "tanh")},
+    **{f.__name__: f for f in (e.erf, e.erfc, e.arcsinh, e.arctanh)},
+    "arccosh": partial(e.library_call, "acosh"),
+    "ndtr": lambda x: e.erfc(x * -(0.5**0.5)) * 0.5,
+    "sinc": lambda x: select(x.compared("oeq", 0), x.like(1), e.sin(x * pi) / (x * pi)),
+    "xlogy": partial(_unless_zero, e.log),
+    "xlog1py": partial(_unless_zero, e.log1p),
     "absolute": abs,
     "arctan": lambda x: e.arctan2(x, x.like(1)),
     "logaddexp": _logaddexp,

@@ -2,6 +2,7 @@
 
 import itertools
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import special
@@ -14,7 +15,9 @@ from combdiff.native.symbolic import Symbolic
 
 pytestmark = pytest.mark.skipif(not machine.is_available(), reason="loops cannot be compiled here")
 
-UNARY = "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh sign floor rint"
+UNARY = (
+    "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arctanh sign floor rint"
+)
 BINARY = "power arctan2 hypot remainder maximum minimum logaddexp"
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, np.inf, -np.inf, np.nan, 1e22, -1e22, 709.7, -745, 88.7]
 
@@ -64,10 +67,22 @@ def test_real_functions_are_right_to_a_few_ulp(name, dtype):
         np.testing.assert_array_equal(np.signbit(got[want == 0]), np.signbit(want[want == 0]))
 
 
-@pytest.mark.parametrize("function", [special.erf, special.erfc, special.expit])
-def test_special_functions(function):
-    x = np.concatenate([SPECIAL, np.linspace(-20, 20, 1001)])
-    np.testing.assert_allclose(natively(function, x), function(x), rtol=1e-13, atol=1e-300)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["erf", "erfc"])
+def test_error_functions_are_right_to_a_few_ulp(name, dtype):
+    x = np.concatenate([np.linspace(-6, 26 if dtype is np.float64 else 9, 700), [1e-30, -1e-9]]).astype(dtype)
+    with mpmath.workdps(30):
+        want = [float(getattr(mpmath, name)(float(value))) for value in x]
+    np.testing.assert_allclose(natively(getattr(special, name), x), want, rtol=5 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "name", ["erf", "erfc", "expit", "ndtr", "xlogy", "xlog1py", "gammaln", "psi", "j0", "kv"]
+)
+def test_special_functions_agree_with_scipy(name):
+    function, x = getattr(special, name), np.concatenate([SPECIAL, np.linspace(-20, 20, 1001)])
+    arrays = [x] if function.nin == 1 else [np.repeat([0, 0.5, 2], len(x)), np.tile(x, 3)]
+    np.testing.assert_allclose(natively(function, *arrays), function(*arrays), rtol=1e-13, atol=1e-300)
 
 
 @pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
@@ -85,4 +100,4 @@ def test_complex_functions(function, dtype):
 
 def test_a_function_without_instructions_is_refused():
     with pytest.raises(TypeError):
-        natively(special.j0, np.ones(3))
+        natively(np.spacing, np.ones(3))

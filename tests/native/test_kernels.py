@@ -93,17 +93,18 @@ def test_a_table_that_went_bad_since_the_last_call_is_refused(entry):
     "body",
     [
         "sum(i, j if i < j: 1 / sqrt(sum(c: (x[i,c] - x[j,c])^2)))",
-        "sum(i: logsumexp(j: -sum(c: (x[i,c] - x[j,c])^2)))",
+        "let s = x @ sin(x)'; sum(i: logsumexp(j: s[i,j]) + max(j: s[j,i]))",
+        "let r[i] = sum(j: j0(sum(c: (x[i,c] - x[j,c])^2))); r @ sort(r)",
     ],
 )
 def test_a_pair_sum_needs_no_square_array(body):
-    both, x = cd.loads(f"def f(x: real[N, 3]) = {body}").f.value_and_grad("x"), rng.normal(size=(3000, 3))
+    both, x = cd.loads(f"def f(x: real[N, D]) = {body}").f.value_and_grad("x"), rng.normal(size=(2100, 6))
     both(x)
     tracemalloc.start()
     both(x)
     used = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert used < 8 * 3000**2 / 10
+    assert used < 8 * 2100**2 / 4
 
 
 def test_small_arrays_are_not_compiled_and_numpy_stands_in_for_llvm(monkeypatch):

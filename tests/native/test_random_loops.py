@@ -87,7 +87,7 @@ def test_loops_agree_with_numpy(seed, monkeypatch):
     _, want = cd.function(objective).value_and_grad("x")(*arguments)
     use_loops_everywhere(monkeypatch)
     if seed % 3 == 0:
-        monkeypatch.setattr(selection, "_VAST_BYTES", 0)
+        monkeypatch.setattr(selection, "vast_bytes", lambda *_: x.nbytes // (1 + seed % 2) + 1)
     value, gradient = cd.function(objective).value_and_grad("x")(*arguments)
     tolerance = 3000 * np.finfo(dtype).eps
     assert gradient.dtype == want.dtype
