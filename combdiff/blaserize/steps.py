@@ -95,6 +95,19 @@ class Map(Step):
 
 
 @dataclass(eq=False)
+class MapChain(Step):
+    """Maps along the same axes. The last gives the result, and the others are read only by later ones."""
+
+    kernel = "elementwise"
+    maps: tuple[Map, ...]
+
+    @property
+    def reads(self) -> Sequence[Value]:
+        own = {step.result for step in self.maps}
+        return [value for step in self.maps for value in step.operands if value.source not in own]
+
+
+@dataclass(eq=False)
 class Fold(Step):
     """Combines `operand` along its axes that the result lacks: by ADD or OR, or along its last axes by a row."""
 

@@ -17,6 +17,7 @@ from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import leaves
 from combdiff.ir.indices import Domain
+from combdiff.native.blocks import in_one_loop
 from combdiff.runtime.library_runner import LibraryRunner, namespace_of
 from combdiff.runtime.probes import projection
 from combdiff.runtime.runner import Runner
@@ -61,6 +62,7 @@ def _lazy(function: LibraryRunner, arrays: Sequence[Any], real: Any) -> list[Any
     chunks = {length: division for x in lazy for length, division in zip(x.shape, x.chunks)}
     functions, complex_ = dask_kernels.ArrayFunctions(chunks), np.result_type(real, 1j)
     namespace = namespace_of(dask_kernels, functions) | {"cast": functions.cast, "owned": functions.cast}
+    namespace["by_chain"] = partial(dask_kernels.by_blocks, compiled=in_one_loop)
     arrays = [
         x if variable.type.values else functions.cast(x, complex_ if x.dtype.kind == "c" else real)
         for variable, x in zip(function.variables, arrays)

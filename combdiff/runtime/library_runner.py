@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from combdiff.blaserize.chains import chained
 from combdiff.blaserize.libraries.numpy_scope import KERNEL_FAILURES, translated
 from combdiff.blaserize.planning import scheduled
 from combdiff.blaserize.source.executable import executable
@@ -120,9 +121,8 @@ class LibraryRunner:
             # Dask's blocks, not the whole arrays, are what must fit.
             memory_limit=None if library == "dask" else self.options.memory_limit,
         )
-        function = executable(
-            scheduled(self.simplified, target), bound, {**namespace, "real": real, "complex_": complex_}
-        )
+        schedule = scheduled(self.simplified, target, *[chained] * (library == "dask"))
+        function = executable(schedule, bound, {**namespace, "real": real, "complex_": complex_})
         return lambda arrays, callables: list(leaves(function(*self._merged(arrays, callables))))
 
     def verify(

@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from loop_settings import use_loops_everywhere
 
 import combdiff as cd
 from combdiff.native import machine, threads
+from combdiff.native.kernel import NativeKernel
 
 pytestmark = pytest.mark.skipif(not machine.is_available(), reason="loops cannot be compiled here")
 rng = np.random.default_rng(0)
@@ -116,3 +118,19 @@ def test_small_arrays_are_not_compiled_and_numpy_stands_in_for_llvm(monkeypatch)
     monkeypatch.setattr(machine, "is_available", lambda: False)
     assert "fused loop" not in kernels(10**6)
     np.testing.assert_allclose(cd.function(overlap).grad("x")(*POINTS), overlap_gradient(*POINTS), atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c16"])
+def test_dask_blocks_run_in_loops(dtype, monkeypatch):
+    da = pytest.importorskip("dask.array")
+    use_loops_everywhere(monkeypatch)
+    calls, call = [], NativeKernel.__call__
+    monkeypatch.setattr(NativeKernel, "__call__", lambda *args: calls.append(args) or call(*args))
+
+    def body(x, y):
+        return np.where(y > 0, np.exp(-(x.T**2) * y) / (2 + np.abs(x.T)), np.sqrt(y**2 + 1))
+
+    x, y = (POINTS[0, :40] * (1 + 1j if dtype == "c16" else 1)).astype(dtype), POINTS[1, :40, 0].astype("f4")
+    got = cd.function(body)(da.from_array(x, (17, 2)), y).compute()
+    assert calls and got.dtype == dtype
+    np.testing.assert_allclose(got, body(x, y.astype(x.real.dtype)), 100 * np.finfo(dtype).eps)

@@ -84,6 +84,11 @@ def _evaluated(name: str, code: str, real: Any, *blocks: Any) -> Any:
             raise translated(error, name) from None
 
 
+def _elementwise(compiled: Any, code: str, real: Any, *blocks: Any) -> Any:
+    result = compiled and compiled(_function(code, real, len(blocks)), real, blocks)
+    return _evaluated("an elementwise function", code, real, *blocks) if result is None else result
+
+
 def _aligned(
     operands: Sequence[Any], labels: Sequence[Sequence[Any]], output: Collection[Any], weight: int = 1
 ) -> list[Any]:
@@ -110,9 +115,12 @@ def _blockwise(
     return da.blockwise(function, tuple(output), *pairs, meta=np.empty((0,) * len(output), dtype), **options)
 
 
-def by_blocks(code: str, real: Any, dtype: Any, *operands: Any) -> Any:
-    """Evaluates elementwise code in x0, x1, ... on each block of operands that broadcast."""
-    function = partial(_evaluated, "an elementwise function", code, real)
+def by_blocks(code: str, real: Any, dtype: Any, *operands: Any, compiled: Any = None) -> Any:
+    """Evaluates elementwise code in x0, x1, ... on each block of operands that broadcast.
+
+    `compiled` maps the code's function, `real` and the blocks to the result, or to None if NumPy is to run it.
+    """
+    function = partial(_elementwise, compiled, code, real)
     if not any(map(_is_lazy, operands)):
         return function(*operands)
     labels = [range(-np.ndim(x), 0) for x in operands]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from combdiff.blaserize import steps as s
-from combdiff.blaserize.arrays import Dtype, Number, size_of
+from combdiff.blaserize.arrays import Dtype, Number, Value, size_of
 from combdiff.blaserize.source.names import PythonNames, tuple_code
 from combdiff.blaserize.source.statements import DTYPES, Printer
 from combdiff.blaserize.target import Target
@@ -34,15 +34,28 @@ class DaskPrinter(Printer):
         assert row.kernels is not None
         return row.kernels.numpy if isinstance(row, Elementwise) else super()._template(row)
 
-    def _by_blocks(self, step: s.Step, code: str, operands: Sequence[str]) -> str:
-        return f"by_blocks({code!r}, real, {', '.join([_DTYPES[step.result.dtype], *operands])})"
+    def _by_blocks(self, step: s.Step, code: str, operands: Sequence[str], kernel: str = "by_blocks") -> str:
+        return f"{kernel}({code!r}, real, {', '.join([_DTYPES[step.result.dtype], *operands])})"
 
-    def _map(self, step: s.Map, operands: list[str]) -> str:
-        if step.operation is s.Arithmetic.CAST:
-            return super()._map(step, operands)
-        arrays = [n for n, value in enumerate(step.operands) if not isinstance(value.source, Number)]
-        inner = [f"x{arrays.index(n)}" if n in arrays else code for n, code in enumerate(operands)]
-        return self._by_blocks(step, super()._map(step, inner), [operands[n] for n in arrays])
+    def expression(self, step: s.Step) -> str:
+        if not isinstance(step, s.MapChain):
+            return super().expression(step)
+        arrays: dict[str, str] = {}
+        earlier: dict[object, str] = {}
+
+        def operand(value: Value) -> str:
+            code = earlier.get(value.source) or self.views.aligned(value, step.axes)
+            is_inner = value.source in earlier or isinstance(value.source, Number)
+            return code if is_inner else arrays.setdefault(code, f"x{len(arrays)}")
+
+        codes = []
+        for own in step.maps:
+            codes.append(self._map(own, list(map(operand, own.operands))))
+            earlier[own.result] = f"y{len(earlier)}"
+        if len(codes) == 1:
+            return self._by_blocks(step, codes[0], list(arrays))
+        code = tuple_code(f"{name} := {code}" for name, code in zip(earlier.values(), codes)) + "[-1]"
+        return self._by_blocks(step, code, list(arrays), "by_chain")
 
     def _on_indices(self, step: s.Positions | s.Mask, operands: list[str]) -> str:
         return self._by_blocks(
