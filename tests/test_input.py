@@ -210,3 +210,11 @@ def test_assumption_that_cannot_be_used_has_a_place(identity):
     with pytest.raises(cd.CombdiffError, match="assume") as caught:
         cd.loads(f"def f(A: real[N, N]) =\n assume {identity}; det(A) * A")
     assert caught.value.line == 2
+
+
+def test_defs_that_double_are_refused_before_they_are_written_out():
+    doubling = "".join(f"def f{n + 1}(x: real[N]) = f{n}(f{n}(x))\n" for n in range(60))
+    with pytest.raises(cd.CombdiffError, match="`f16` has more than 200,000 operations"):
+        cd.loads("def f0(x: real[N]) = sin(x) * x\n" + doubling)
+    sharing = "".join(f"def f{n + 2}(x: real) = f{n + 1}(x) * f{n}(x)\n" for n in range(60))
+    assert cd.loads("def f0(x: real) = x\ndef f1(x: real) = cos(x)\n" + sharing).f61.parameters == ("x",)

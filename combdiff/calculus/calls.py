@@ -47,9 +47,7 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
             )
     size = len(node.postorder(function.outputs))
     if size > MOST_NODES:
-        raise CombdiffError(
-            f"with its own calls written out, `{function.name}` has more than {MOST_NODES:,} operations"
-        )
+        raise CombdiffError(too_large(function.name))
     # Each call gets unknowns of its own, since one root may end up inside another.
     for root in node.find(function.outputs, t.Root):
         tensors[root.unknown] = placeholder(root.unknown.name, root.unknown.type)
@@ -61,6 +59,10 @@ def call(function: Definition, arguments: Sequence[Argument]) -> Definition:
         assert not isinstance(argument, t.Tensor)
         function = with_function(function, private[parameter], argument)
     return function
+
+
+def too_large(name: str) -> str:
+    return f"with its own calls written out, `{name}` has more than {MOST_NODES:,} operations"
 
 
 def _meets_a_branch_cut(function: Definition, parameter: t.Variable) -> bool:

@@ -35,7 +35,8 @@ def plain(name: str, value: Any) -> Any:
 
 
 def _computed(function: Function, values: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
-    told = {name: n for name, n in sizes.items() if name in function._domain_names}
+    unknown = {name for name, domain in function._domain_names.items() if domain.length is None}
+    told = {name: n for name, n in sizes.items() if name in unknown}
     with np.errstate(all="ignore"):
         return function(*(plain(name, values[name]) for name in function.parameters), **told)
 

@@ -147,6 +147,14 @@ def _flattened(result: Any) -> list[Any]:
 
 
 def _elements(outputs: tuple[t.Tensor, ...], sizes: Mapping[Domain, int]) -> int:
-    """About how many elements NumPy visits for these tensors."""
-    parts = (part for part in node.postorder(outputs) if isinstance(part, t.Array | t.Sum))
-    return sum(prod(sizes.get(index.domain, 1) for index in part.body.free_indices) for part in parts)
+    """About how many elements NumPy visits for these tensors. In a loop, a call counts as a thousand."""
+    terms = node.postorder(outputs, lambda part: not isinstance(part, t.Recurrence))
+    parts = (part for part in terms if isinstance(part, t.Array | t.Sum))
+    in_loops = sum(
+        sizes[step.steps] * (_elements(step.updates, sizes) + 1000 * len(node.find(step.updates, t.Tensor)))
+        for step in terms
+        if isinstance(step, t.Recurrence)
+    )
+    return in_loops + sum(
+        prod(sizes.get(index.domain, 1) for index in part.body.free_indices) for part in parts
+    )

@@ -5,11 +5,12 @@ from typing import Any
 
 from lark import Token
 
+from combdiff.calculus.calls import MOST_NODES, too_large
 from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.expressions import BUILT_IN, Elaborator
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.definition import Definition
-from combdiff.ir.node import building_terms
+from combdiff.ir.node import building_terms, postorder
 
 
 def declarations_in(source: Source, program: Syntax) -> Declarations:
@@ -22,6 +23,27 @@ def declarations_in(source: Source, program: Syntax) -> Declarations:
         if statement.data == "alias":
             declarations.declare_type(statement)
     return declarations
+
+
+def _foresee_growth(
+    source: Source, statements: dict[str, Any], done: dict[str, Definition], latest: str
+) -> None:
+    """Once a def is large, refuses at once those that would copy it far too often."""
+    if len(done) == len(statements) or (size := len(postorder(done[latest].outputs))) < MOST_NODES // 40:
+        return
+    # How large each def is at least, if calls on different expressions share nothing.
+    sizes = {latest: size}
+    for name, statement in ((name, x) for name, x in statements.items() if name not in done):
+        copies: dict[str, int] = {}
+        for call in statement.find_data("call"):
+            callee, listed = source.quote(call.children[0]), call.children[1]
+            if sizes.get(callee, 0) > 2 * MOST_NODES:
+                raise source.error(too_large(callee), call)
+            # Calls on bare names may well be the same, so only one of them counts.
+            is_bare = not listed or all(part.data == "name" for part in listed.children)
+            key = "" if is_bare else source.quote(call)
+            copies[key] = max(copies.get(key, 0), sizes.get(callee, 0))
+        sizes[name] = sum(copies.values())
 
 
 @building_terms()
@@ -50,6 +72,7 @@ def read_program(text: str, file: str = "<text>") -> dict[str, Definition]:
             )
             done[name] = Elaborator(declarations, visible).definition(name, *statements[name].children[1:])
             started.pop()
+            _foresee_growth(source, statements, done, name)
         return done[name]
 
     lazily: dict[str, Any] = {name: partial(define, name) for name in statements}

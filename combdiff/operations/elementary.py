@@ -64,6 +64,12 @@ _ODD: dict[str, Any] = {"parities": (-1,), "at_zero": 0}
 # fmt: off
 exp: Builder = _classical("exp", lambda x: exp(x), at_zero=1, nonnegative=True, singular=True)
 log = _classical("log", lambda x: 1 / x, singular=True, branch_cut=True, exact=lambda x: 0 if x == 1 else None)
+log2 = elementwise("log2", lambda x: 1 / (x * log(2)), latex=r"\log_{{2}}\left({0}\right)", singular=True,
+                   branch_cut=True, in_proofs=lambda x: log(x) / log(2))
+log10 = elementwise("log10", lambda x: 1 / (x * log(10)), latex=r"\log_{{10}}\left({0}\right)", singular=True,
+                    branch_cut=True, in_proofs=lambda x: log(x) / log(10))
+cbrt: Builder = elementwise("cbrt", lambda x: cbrt(x) ** -2 / 3, real_only=True, **_ODD,
+                            kernels=Kernels("np.cbrt({0})", torch="torch.sign({0}) * {0}.abs() ** (1 / 3)"))
 expm1 = elementwise("expm1", exp, at_zero=0, singular=True, in_proofs=lambda x: exp(x) - 1)
 log1p = elementwise("log1p", lambda x: 1 / (1 + x), at_zero=0, singular=True, branch_cut=True)
 power: Builder = elementwise(

@@ -36,8 +36,18 @@ def spherical_bessel(order: Any, x: Any) -> Any:
     return (side**order * special.spherical_jn(np.asarray(order, int), side * x)).astype(x.dtype)[()]
 
 
+def lambert_w(z: Any) -> Any:
+    """Returns the principal branch of Lambert's function. For a real argument below -1/e that is NaN."""
+    from scipy import special
+
+    w = special.lambertw(z, tol=1e-15)
+    return (w if np.iscomplexobj(z) else np.where(w.imag == 0, w.real, np.nan)).astype(z.dtype)[()]
+
+
 def erfcx_by_erfc(jax: Any, x: Any) -> Any:
     """Returns exp(x²) erfc(x), by its continued fraction where the product would lose digits."""
+    if jax.numpy.iscomplexobj(x):
+        return jax.scipy.special.wofz(1j * x)
     near, far = x.clip(None, 4), x.clip(4, None)
     fraction = far
     for depth in range(24, 0, -1):
@@ -57,9 +67,9 @@ def _special(
     return elementwise(name, *partials, **{"real_only": True, **facts})
 
 
-def _hosted(kernel: Callable[..., Any]) -> Kernels:
-    hosted = f"on_host({kernel.__name__})({{0}}, {{1}})"
-    return Kernels(f"{kernel.__name__}({{0}}, {{1}})", hosted, hosted, hosted, helpers=(kernel,))
+def _hosted(kernel: Callable[..., Any], arguments: str = "{0}, {1}") -> Kernels:
+    hosted = f"on_host({kernel.__name__})({arguments})"
+    return Kernels(f"{kernel.__name__}({arguments})", hosted, hosted, hosted, helpers=(kernel,))
 
 
 def _bessel(name: str, symbol: str, lower: int, upper: int, **facts: Any) -> Callable[..., Scalar]:
@@ -118,7 +128,7 @@ erf = _special("erf", lambda x: 2 * _PI**-HALF * exp(-(x**2)), real_only=False, 
 erfc = _special("erfc", lambda x: -2 * _PI**-HALF * exp(-(x**2)), real_only=False, at_zero=1, nonnegative=True,
                 in_proofs=lambda x: 1 - erf(x))
 erfcx: Builder = _special("erfcx", lambda x: 2 * x * erfcx(x) - 2 * _PI**-HALF, at_zero=1, nonnegative=True,
-                          singular=True,
+                          singular=True, real_only=False,
                  kernels=Kernels("special.erfcx({0})", jax="erfcx_by_erfc(jax, {0})", helpers=(erfcx_by_erfc,)))
 erfinv: Builder = _special("erfinv", lambda x: _PI**HALF / 2 * exp(erfinv(x) ** 2), singular=True, **_ODD)
 erfcinv: Builder = _special("erfcinv", lambda x: -(_PI**HALF) / 2 * exp(erfcinv(x) ** 2), singular=True)
@@ -158,6 +168,17 @@ spherical_jn = _special("spherical_jn", None, _spherical_slope, symbol="j_{{{0}}
                         kernels=_hosted(spherical_bessel))
 sinc = elementwise("sinc", lambda x: -_PI * spherical_jn(1, _PI * x), in_proofs=lambda x: sin(_PI * x) / (_PI * x),
                    **_EVEN)
+
+dawsn: Builder = _special("dawsn", lambda x: 1 - 2 * x * dawsn(x), **_ODD)
+expi = _special("expi", lambda x: exp(x) / x, symbol=r"\operatorname{{Ei}}", singular=True)
+exp1 = _special("exp1", lambda x: -exp(-x) / x, symbol="E_{{1}}", singular=True)
+hyp1f1: Builder = _special("hyp1f1", None, None, lambda a, b, x: a / b * hyp1f1(a + 1, b + 1, x), singular=True)
+hyp2f1: Builder = _special("hyp2f1", None, None, None, lambda a, b, c, x: a * b / c * hyp2f1(a + 1, b + 1, c + 1, x),
+                           singular=True)
+ellipk = _special("ellipk", lambda m: _PI / 8 * hyp2f1(3 * HALF, 3 * HALF, 2, m), symbol="K", singular=True)
+ellipe = _special("ellipe", lambda m: -_PI / 8 * hyp2f1(HALF, 3 * HALF, 2, m), symbol="E", singular=True)
+lambertw: Builder = _special("lambertw", lambda z: 1 / (z + exp(lambertw(z))), symbol="W", real_only=False,
+                             spellings=(), singular=True, branch_cut=True, kernels=_hosted(lambert_w, "{0}"))
 
 boys: Builder = _special("boys", None, lambda n, x: -boys(n + 1, x), symbol="F_{{{0}}}", spellings=(), nonnegative=True,
                          kernels=_hosted(boys_kernel))

@@ -307,7 +307,7 @@ def adds_complex_to_real(x):
 
 REFUSED = [
     (lambda x: np.spacing(x), "`spacing` cannot be traced", "np.spacing"),
-    (lambda x: np.mean(x, where=x > 0), "`where=`", "np.mean"),
+    (lambda x: np.var(x, mean=x[0]), "`mean=`", "np.var"),
     (lambda x: x * np.random.normal(), "random numbers", "np.random"),
     (lambda x: x * np.random.default_rng().normal(), "random numbers", "default_rng"),
     (lambda x: x * rng.normal(), "random numbers", "rng.normal"),

@@ -78,7 +78,8 @@ ORACLES = {
     **{name: Oracle(getattr(np, name)) for name in [
         "exp", "expm1", "sin", "cos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "abs", "sign", "sinc", "floor",
         "ceil", "round", "trunc"]},
-    **{name: unit(getattr(np, name)) for name in ["tan", "arcsin", "arccos", "arctanh", "log", "log1p"]},
+    **{name: unit(getattr(np, name)) for name in [
+        "tan", "arcsin", "arccos", "arctanh", "log", "log1p", "log2", "log10"]},
     **{name: binary(getattr(np, name)) for name in [
         "arctan2", "hypot", "logaddexp", "maximum", "minimum", "floor_divide", "mod", "fmod"]},
     **{name: Oracle(getattr(special, name)) for name in [
@@ -88,6 +89,11 @@ ORACLES = {
     **{name: positive(getattr(special, name), "{}(x, y)") for name in ["beta", "xlogy", "xlog1py"]},
     **{name: of_order(getattr(special, name), 1.5, low=0.3) for name in [
         "jv", "yv", "iv", "kv", "ive", "kve", "gammainc", "gammaincc"]},
+    "cbrt": Oracle(np.cbrt, low=-3, high=-0.3),
+    **{name: unit(getattr(special, name)) for name in ["dawsn", "expi", "exp1", "ellipk", "ellipe"]},
+    "hyp1f1": Oracle(lambda x: special.hyp1f1(1.5, 2, x), "hyp1f1(1.5, 2, x)"),
+    "hyp2f1": unit(lambda x: special.hyp2f1(1.5, 2, 3, -x), "hyp2f1(1.5, 2, 3, -x)"),
+    "lambertw": positive(lambda x: np.real_if_close(special.lambertw(x, tol=1e-15))),
     "arccosh": Oracle(np.arccosh, low=1.2, high=3),
     "power": positive(np.power, "x^y"),
     "sigmoid": Oracle(lambda x: 1 / (1 + np.exp(-x))),

@@ -14,7 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing import user_lines
 from combdiff.frontend.tracing.masks import index_value, is_size, position
-from combdiff.frontend.tracing.trace import NeedsCall, Outcome, Restart, current
+from combdiff.frontend.tracing.trace import LONG_TRACE, NeedsCall, Outcome, Restart, current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, Index, IndexExpr, Lookup, fresh_axes, index_values
@@ -27,8 +27,9 @@ Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[str, Callable[..., Any]] = {}
 
 _METHODS = """
-    all any argmax argmin argsort astype choose clip compress conj conjugate copy cumprod cumsum diagonal dot max
-    mean min nonzero prod put ravel repeat round searchsorted squeeze std sum swapaxes take trace var
+    all any argmax argmin argpartition argsort astype choose clip compress conj conjugate copy cumprod cumsum
+    diagonal dot max mean min nonzero prod put ravel repeat round searchsorted squeeze std sum
+    swapaxes take trace var view
 """
 
 
@@ -54,6 +55,9 @@ def run(name: str, /, *args: Any, **named: Any) -> Any:
     trace = current()
     if trace.on_operation is not None:
         trace.on_operation()
+    trace.operations += not trace.open_rules
+    if trace.operations == LONG_TRACE and not trace.open_rules:
+        trace.busy_line = user_lines.here()
     trace.open_rules += 1
     try:
         return RULES["operation"](name, args, named)
@@ -117,7 +121,7 @@ class Traced(NDArrayOperatorsMixin):
         self.trace = current()
         # Single elements that were written over `_body`, by their places.
         self.patches: dict[tuple[int, ...], t.Scalar] = {}
-        self.view: View | None = None
+        self.origin: View | None = None
         self.version = 0
         # The dtype that NumPy would give it. It is None for what promotes like a Python number.
         self.stored: np.dtype[Any] | None = None
@@ -136,7 +140,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def update(self) -> None:
         """Takes in what was written to the arrays that this one is a view of."""
-        if self.view is not None and self.view.writes != self.trace.writes:
+        if self.origin is not None and self.origin.writes != self.trace.writes:
             RULES["update view"](self)
 
     @property
@@ -204,6 +208,8 @@ class Traced(NDArrayOperatorsMixin):
     shape = property(partial(run, "shape"))
 
     flat = property(partial(run, "ravel"))
+    # Where and how it lies in memory does not change its values.
+    device, flags = "cpu", np.empty(1).flags
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -235,10 +241,15 @@ class Traced(NDArrayOperatorsMixin):
     def sort(self, axis: int = -1, **named: Any) -> None:
         self[...] = np.sort(self, axis, **named)
 
+    def partition(self, kth: Any, axis: int = -1, **_: Any) -> None:
+        self.sort(axis)
+
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS.split():
-            is_direct = name in RULES
-            return partial(run, name, self) if is_direct else partial(RULES["call"], getattr(np, name), self)
+            if name == "compress":
+                return lambda condition, axis=None: run(name, condition, self, axis)
+            is_own = name in ("astype", "copy", "view")
+            return partial(run, name, self) if is_own else partial(RULES["call"], getattr(np, name), self)
         if hasattr(np.ndarray, name) and not name.startswith("__"):
             refuse(f"`.{name}` of an array cannot be traced; use NumPy's functions of the array's values")
         raise AttributeError(f"an array has no `{name}`")
@@ -302,6 +313,9 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.array(self.concrete(), dtype)
+
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+        return array
 
     def __format__(self, _: str) -> str:
         return repr(self)

@@ -1,9 +1,12 @@
 """Rules for NumPy functions that are short compositions of others, but whose own code cannot be traced."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
 from combdiff.frontend.tracing.constants import concrete, lift, tabulated
 from combdiff.frontend.tracing.elementwise import broadcast
@@ -41,7 +44,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
     if side == "left":
         before = knots.shape[0] - _searchsorted(-knots[::-1], -values, "right")
     else:
-        last = Traced.of(application("interval", [values.tensor, knots.tensor], values.ndim))
+        last = _interval(values, knots)
         before = np.where(values < knots[0], 0, last - as_size(knots.domains[0].first) + 1)
     return np.where(np.isnan(values), knots.shape[0], before)
 
@@ -70,23 +73,34 @@ def _nonzero(a: Any) -> Any:
     return np.nonzero(concrete(lift(a) != 0))
 
 
-def _rearranged(function: Any, array: Any, *args: Any, **named: Any) -> Any:
-    """Applies a function that only moves elements, by applying it to their numbers."""
-    source = lift(array)
-    shape = tuple(map(int, source.shape))
-    places = function(np.arange(np.prod(shape, dtype=int)).reshape(shape), *concrete(args), **concrete(named))
-    return source[np.unravel_index(places, shape)]
+def _rearranged(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Applies a function that only moves elements and adds zeros, by applying it to their numbers."""
+    sources, numbers, count = [lift(x) for x in arrays], [], 1
+    for source in sources:
+        numbers.append(count + np.arange(int(source.size)).reshape(concrete(source.shape)))
+        count += int(source.size)
+    places = function(*numbers)
+    if len(sources) == 1 and np.all(places):
+        return sources[0][np.unravel_index(places - 1, numbers[0].shape)]
+    return run("concatenate", [[0], *sources], None)[places]
+
+
+def _moving(function: Callable[..., Any], array: Any, *args: Any, **named: Any) -> Any:
+    return _rearranged(lambda numbers: function(numbers, *concrete(args), **concrete(named)), array)
+
+
+def _special_matrix(name: str, *arrays: Any) -> Any:
+    from scipy import linalg
+
+    if name == "toeplitz" and len(arrays) == 1:
+        arrays += (np.conj(arrays[0]),)
+    return _rearranged(getattr(linalg, name), *arrays)
 
 
 @rule("insert")
 def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
-    old, new = lift(arr), run("astype", values, lift(arr).dtype)
-    numbers = np.arange(int(old.size) + int(new.size))
-    own, added = np.split(numbers, [int(old.size)])
-    places = np.insert(
-        own.reshape(concrete(old.shape)), concrete(obj), added.reshape(concrete(new.shape)), axis
-    )
-    return np.concatenate([old.ravel(), new.ravel()])[places]
+    added = run("astype", values, lift(arr).dtype)
+    return _rearranged(lambda old, new: np.insert(old, concrete(obj), new, axis), arr, added)
 
 
 def _joined(key: Any, rank: int) -> Any:
@@ -144,11 +158,44 @@ def _vander(x: Any, N: Any = None, increasing: bool = False) -> Any:
     return run("stack", [lift(x) ** n for n in (powers if increasing else powers[::-1])], -1)
 
 
-@rule("correlate")
-def _correlate(a: Any, v: Any, mode: str = "valid") -> Any:
-    if mode == "same" and len(a) < len(v):
-        return np.conj(_correlate(v, a, mode))[::-1]
-    return run("convolve", a, np.conj(lift(v))[::-1], mode)
+@rule("interval")
+def _interval(values: Any, knots: Any) -> Traced:
+    """The place of the last knot that is not beyond each value, or of the first knot."""
+    points = lift(values)
+    return Traced.of(application("interval", [points.tensor, lift(knots).tensor], points.ndim))
+
+
+@rule("choose")
+def _choose(a: Any, choices: Any) -> Any:
+    numbers = lift(a)
+    if not np.all((numbers >= 0) & (numbers < len(choices))):
+        raise CombdiffError("`np.choose` is given a number that has no choice")
+    return _select([numbers == n for n in range(len(choices))], choices)
+
+
+@rule("add.reduceat")
+def _add_reduceat(array: Any, indices: Any, axis: int = 0) -> Any:
+    lines, starts = run("moveaxis", array, axis, 0), np.asarray(concrete(indices))
+    counts = np.maximum(np.diff(starts, append=len(lines)), 1)
+    sources = np.concatenate([np.arange(start, start + count) for start, count in zip(starts, counts)])
+    like = np.zeros_like(lines[starts])
+    return run(
+        "moveaxis", scattered_sum(like, np.arange(len(starts)).repeat(counts), lines[sources]), 0, axis
+    )
+
+
+class _Converter:
+    """Stands for the helper with which NumPy's own code converts its arguments, and wraps its results."""
+
+    def __init__(self, *values: Any) -> None:
+        self._arrays = [run("asarray", x) for x in values]
+        self.scalar_input = tuple(not x.ndim for x in self._arrays)
+
+    def __getitem__(self, place: int) -> Any:
+        return self._arrays[place]
+
+    def wrap(self, array: Any, **_: Any) -> Any:
+        return array
 
 
 @rule("apply_along_axis")
@@ -166,11 +213,11 @@ RULES |= {
     "flatnonzero": lambda a: _nonzero(lift(a).ravel())[0],
     "argwhere": lambda a: np.argwhere(concrete(lift(a) != 0)),
     "compress": lambda condition, a, axis=None: run("take", a, _nonzero(condition)[0], axis),
-    "delete": lambda arr, obj, axis=None: _rearranged(np.delete, arr, obj, axis),
-    "resize": lambda a, new_shape: _rearranged(np.resize, a, new_shape),
-    "lib.stride_tricks.sliding_window_view": lambda x, *args, **named: _rearranged(
-        np.lib.stride_tricks.sliding_window_view, x, *args, **named
-    ),
+    "delete": partial(_moving, np.delete),
+    "resize": partial(_moving, np.resize),
+    "diagflat": lambda v, k=0: run("diag", lift(v).ravel(), k),
+    "lib.stride_tricks.sliding_window_view": partial(_moving, np.lib.stride_tricks.sliding_window_view),
+    **{f"linalg.{x}": partial(_special_matrix, x) for x in ("toeplitz", "circulant", "hankel", "block_diag")},
     "fromiter": lambda iter, dtype, count=-1: run("array", list(iter), dtype),
     "ptp": lambda a, axis=None, keepdims=False: (
         np.max(lift(a), axis, keepdims=keepdims) - np.min(lift(a), axis, keepdims=keepdims)
@@ -178,6 +225,12 @@ RULES |= {
     "isreal": lambda x: np.imag(lift(x)) == 0,
     "iscomplex": lambda x: np.imag(lift(x)) != 0,
     "iterable": lambda y: not isinstance(y, Traced) or y.ndim > 0,
+    # A sorted array is partitioned at every place.
+    "partition": lambda a, kth, axis=-1: run("sort", a, axis),
+    "argpartition": lambda a, kth, axis=-1: run("argsort", a, axis),
+    "hypot.reduce": lambda array, axis=0, keepdims=False: run("linalg.norm", array, None, axis, keepdims),
+    "_array_converter": _Converter,
+    "may_share_memory": lambda a, b: a is b,
     "r_": lambda key: _joined(key, 1),
     "c_": lambda key: _joined(key, 2),
 }

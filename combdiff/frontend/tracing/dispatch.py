@@ -21,7 +21,7 @@ _VIEWS = """
     flip fliplr flipud diag diagonal einsum
 """
 # The rule decides whether the result is its argument.
-_ALIASES = "array asarray asanyarray ascontiguousarray asfortranarray asarray_chkfinite astype update"
+_ALIASES = "array asarray asanyarray ascontiguousarray asfortranarray asarray_chkfinite astype update view"
 _WIDENING = "sum prod cumsum cumprod trace count_nonzero argmax argmin argsort arange size"
 _OVERFLOWING = (
     "add subtract multiply negative absolute power square matmul dot vdot inner outer einsum diff astype"
@@ -52,12 +52,12 @@ def _operation(name: str, args: Sequence[Any], named: dict[str, Any]) -> Any:
     if not isinstance(result, Traced) or isinstance(result, selections.MaskedSelection):
         return result
     is_given = any(result is x for x in args)
-    if _is_among(name, _ALIASES) and (is_given or result.view is not None):
+    if _is_among(name, _ALIASES) and (is_given or result.origin is not None):
         return result
-    if is_given or result.view is not None:
+    if is_given or result.origin is not None:
         result = Traced((), t.ZERO, result.kind).become(result)
     if _is_among(name, _VIEWS) and result.ndim:
-        result.view = _view(name, args, named)
+        result.origin = _view(name, args, named)
     _set_dtype(result, name, args, named)
     return result
 
@@ -68,7 +68,7 @@ def _with_common_options(name: str, args: Sequence[Any], named: dict[str, Any]) 
     out = named.pop("out", None)
     (out,) = out if isinstance(out, tuple) else (out,)
     mask = named.pop("where", True) if "where" not in accepted and out is not None else True
-    if out is not None:
+    if out is not None and out is not ...:
         result = run(name, *args, **named)
         return run("update", out, result if mask is True else run("where", mask, result, out))
     dtype = named.pop("dtype", None) if "dtype" not in accepted else None

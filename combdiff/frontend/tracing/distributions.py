@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing.arrays import Traced, rule, run
+from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
 from combdiff.frontend.tracing.constants import concrete, has_traced, lift
 
 _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
@@ -156,6 +156,11 @@ def _distribution(owner: Any, method: str, /, *args: Any, **named: Any) -> Any:
     """Traces a method of a distribution, or returns NotImplemented for anything else in `scipy.stats`."""
     from scipy import stats
 
+    if method.startswith("_") and method != "__call__":
+        # SciPy's subclasses define these, for the standard form.
+        if not _is_in_table(owner) or method[1:] not in _DENSITIES:
+            return NotImplemented
+        method = method[1:]
     if isinstance(getattr(owner, "dist", None), stats.rv_continuous | stats.rv_discrete):
         owner, args, named = owner.dist, (*args, *owner.args), named | owner.kwds
     elif type(owner).__name__ == "multivariate_normal_frozen":
@@ -171,18 +176,53 @@ def _distribution(owner: Any, method: str, /, *args: Any, **named: Any) -> Any:
         return Frozen(owner, args, named)
     if owner in joint and method in _DENSITIES:
         logarithm = joint[owner](*args, **named)
-    elif (name := getattr(owner, "name", "")) in _table() and type(owner) is type(getattr(stats, name)):
-        logarithm = _univariate(owner, method, args, named)
-    else:
+        return logarithm if method.startswith("log") else np.exp(logarithm)
+    if owner in joint or method.removeprefix("log") not in (*_DENSITIES, "cdf", "sf", "ppf", "isf"):
         raise CombdiffError(f"`{method}` of this distribution cannot be traced; write out its formula")
-    return logarithm if method.startswith("log") else np.exp(logarithm)
+    return _univariate(owner, method, args, named)
+
+
+def _is_in_table(family: Any) -> bool:
+    from scipy import stats
+
+    return (name := getattr(family, "name", "")) in _table() and type(family) is type(getattr(stats, name))
+
+
+def _standard(family: Any, method: str, x: Any, shapes: list[Any]) -> Any:
+    """A method for the standard form: from the table, or else through the code that the family defines."""
+    row, plain = _table()[family.name] if _is_in_table(family) else None, method.removeprefix("log")
+    if row is not None and method in _DENSITIES:
+        logarithm = row.log_density(x, *shapes)
+        if row.is_inside is not None:
+            is_inside = row.is_inside(x, *shapes) & (x == np.floor(x) if hasattr(family, "pmf") else True)
+            logarithm = _where(is_inside | np.isnan(x), logarithm, -np.inf)
+        return logarithm if method != plain else np.exp(logarithm)
+    if row is not None and (tail := {"logcdf": row.log_cdf, "logsf": row.log_sf}.get(method)):
+        return tail(x, *shapes)
+    if method in ("logcdf", "logsf"):
+        return np.log(_standard(family, plain, x, shapes))
+    value = lift(RULES["call"](getattr(family, f"_{method}"), x, *shapes))
+    low, high = RULES["call"](family._get_support, *shapes)
+    if plain in ("ppf", "isf"):
+        return _where((x >= 0) & (x <= 1), value, np.nan)
+    zero = 0 if method == plain else -np.inf
+    below, above = {"cdf": (0, 1), "sf": (1, 0)}.get(method, (zero, zero))
+    value = _where(x == np.floor(x), value, zero) if plain == "pmf" else value
+    for end, is_beyond, outside in ((low, x < low, below), (high, x > high, above)):
+        value = _where(~is_beyond, value, outside) if has_traced(end) or np.isfinite(end).any() else value
+    return value
 
 
 def _univariate(family: Any, method: str, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
-    """The logarithm of what the method gives: -inf outside the support, and NaN for invalid parameters."""
-    row, is_discrete = _table()[family.name], hasattr(family, "pmf")
+    """What a method gives, which is NaN for invalid parameters."""
+    is_discrete, is_quantile = hasattr(family, "pmf"), method in ("ppf", "isf")
     shape_names = (family.shapes or "").replace(",", " ").split()
-    names = ["k" if is_discrete else "x", *shape_names, "loc", *["scale"] * (not is_discrete)]
+    names = [
+        "q" if is_quantile else "k" if is_discrete else "x",
+        *shape_names,
+        "loc",
+        *["scale"] * (not is_discrete),
+    ]
     given = dict(zip(names, args)) | named
     if len(given) != len(args) + len(named) or not {*names[: 1 + len(shape_names)]} <= given.keys() <= {
         *names
@@ -190,26 +230,23 @@ def _univariate(family: Any, method: str, args: tuple[Any, ...], named: dict[str
         raise CombdiffError(f"`{family.name}.{method}` takes ({', '.join(names)})")
     given = {name: lift(run("astype", value, float)) for name, value in given.items()}
     x, shapes = given[names[0]], [given[name] for name in shape_names]
-    x = x - given["loc"] if "loc" in given else x
-    x = x / given["scale"] if "scale" in given else x
-    if method in _DENSITIES:
-        result = row.log_density(x, *shapes)
-        result = result - np.log(given["scale"]) if "scale" in given else result
-        if row.is_inside is not None:
-            is_inside = row.is_inside(x, *shapes) & (x == np.floor(x) if is_discrete else True)
-            result = _where(is_inside | np.isnan(x), result, -np.inf)
+    if not is_quantile:
+        x = x - given["loc"] if "loc" in given else x
+        x = x / given["scale"] if "scale" in given else x
+    result = _standard(family, method, x, shapes)
+    if is_quantile:
+        result = result * given.get("scale", 1) + given.get("loc", 0)
+    elif method in _DENSITIES and "scale" in given:
+        result = result - np.log(given["scale"]) if method == "logpdf" else result / given["scale"]
+    if not _is_in_table(family):
+        tests = [lift(RULES["call"](family._argcheck, *shapes)) != 0] if shapes else []
+    elif is_valid := _table()[family.name].is_valid:
+        tests = [is_valid(*shapes)]
     else:
-        tail = {"cdf": row.log_cdf, "sf": row.log_sf}.get(method.removeprefix("log"))
-        if tail is None:
-            raise CombdiffError(f"`{family.name}.{method}` cannot be traced; write out its formula")
-        result = tail(x, *shapes)
-    tests = [row.is_valid(*shapes)] if row.is_valid else [shape > 0 for shape in shapes]
+        tests = [shape > 0 for shape in shapes]
     # The logarithm of a scale that is not positive already spoils a density.
-    for is_valid in (
-        *tests,
-        *([given["scale"] > 0] if "scale" in given and method not in _DENSITIES else []),
-    ):
-        result = _where(is_valid, result, np.nan)
+    for holds in tests + ([given["scale"] > 0] if "scale" in given and method != "logpdf" else []):
+        result = _where(holds, result, np.nan)
     return result
 
 

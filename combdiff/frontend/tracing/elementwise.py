@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from functools import partial
 from math import pi
 from typing import Any
@@ -152,21 +151,14 @@ def _is_negative(x: t.Scalar) -> t.Scalar:
     return builtins.indicator(x, "<", t.ZERO)
 
 
-def _cube_root(x: t.Scalar) -> t.Scalar:
-    return apply("sign", x) * apply("abs", x) ** Fraction(1, 3)
-
-
 _FORMULAS: dict[str, Formula] = {
     "divide": operator.truediv,
     "float_power": raised,
-    "cbrt": _cube_root,
     "reciprocal": lambda x: 1 / x,
     "exp2": lambda x: apply("power", 2, x),
-    "log2": lambda x: log(x) / log(2),
-    "log10": lambda x: log(x) / log(10),
     "heaviside": lambda x, at_zero: choose(compare(x, "==", 0), at_zero, _function("heaviside", x)),
-    **dict.fromkeys(["deg2rad", "radians"], lambda x: x * number(pi) / 180),
-    **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * 180 / number(pi)),
+    **dict.fromkeys(["deg2rad", "radians"], lambda x: x * (number(pi) / 180)),
+    **dict.fromkeys(["rad2deg", "degrees"], lambda x: x * (180 / number(pi))),
     "log_expit": lambda x: -_function("softplus", -x),
     "logit": lambda x: log(x / (1 - x)),
     "entr": lambda x: choose(_is_negative(x), -t.INFINITY[()], -masks.select(nonzero(x), x * log(x))),
@@ -291,7 +283,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 @rule("polyval")
 def _polyval(p: Any, x: Any) -> Any:
-    value = 0 * lift(x)
+    value = run("zeros_like", x)
     for coefficient in p:
         value = value * x + coefficient
     return value

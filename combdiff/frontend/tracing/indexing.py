@@ -208,6 +208,9 @@ def _picked(domain: Domain, part: Any) -> Traced:
         trace.unify(value.domain, domain, f"a table over {value.domain.name} cannot subscript {domain.name}")
         return Traced(part.axes, position(value - value.domain.first + domain.first), "int")
     size = unclamped_size(domain)
+    is_range = isinstance(value, Index) and value.domain.kind == domain.kind == "plain"
+    if isinstance(value, Index) and is_range and trace.in_example(unclamped_size(value.domain) - size) == 0:
+        trace.unify(value.domain, domain, "a subscript is out of range")
     if domain.kind == "periodic" or trace.knows(condition(size - 1 - value, ">=")):
         if domain.kind == "periodic" or trace.knows(condition(value, ">=")):
             return Traced(part.axes, position(value + domain.first), "int")
@@ -279,6 +282,12 @@ def _constant_subscripts(domain: Domain, entries: Any) -> Traced:
         return tabulated([*map(current().sized, entries.shape)], lambda *_: t.ZERO, "int")
     for extreme in (entries.min(), entries.max()):
         _place(domain, integer(int(extreme)))
+    steps = np.diff(entries.ravel().astype(int))
+    if entries.min() >= 0 and max(entries.shape) == entries.size > 1 and np.all(steps == steps[0]):
+        # An arithmetic progression is an index, as it is in a slice.
+        axes = fresh_axes(map(current().sized, entries.shape))
+        value = axes[int(np.argmax(entries.shape))] * int(steps[0]) + int(entries.flat[0])
+        return Traced(axes, position(value + domain.first), "int")
     if entries.min() >= 0 and domain.kind != "centered":
         return table(entries, domain)
     if size is None:

@@ -24,8 +24,10 @@ def reduced_axes(array: Traced, axis: Any) -> tuple[int, ...]:
     return tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)
 
 
-def _count(a: Any, axis: Any) -> Any:
+def _count(a: Any, axis: Any, keepdims: bool = False, where: Any = None) -> Any:
     array = lift(a)
+    if where is not None:
+        return _sum(run("ones_like", array, int), axis, keepdims=keepdims, where=where)
     return prod(as_size(array.domains[n].size) for n in reduced_axes(array, axis))
 
 
@@ -52,19 +54,25 @@ def _sum(a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = Non
 
 
 @rule("mean")
-def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return _sum(a, axis, keepdims=keepdims) / _count(a, axis)
+def _mean(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = None) -> Any:
+    return _sum(a, axis, keepdims=keepdims, where=where) / _count(a, axis, keepdims, where)
 
 
 @rule("average")
-def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
+def _average(
+    a: Any, axis: Any = None, weights: Any = None, returned: bool = False, *, keepdims: bool = False
+) -> Any:
+    array = lift(a)
     if weights is None:
-        return _mean(a, axis, keepdims=keepdims)
-    array, scale = lift(a), lift(weights)
-    if scale.ndim != array.ndim:
-        axes = reduced_axes(array, axis)
-        scale = run("moveaxis", scale[(None,) * (array.ndim - scale.ndim)], range(-len(axes), 0), axes)
-    return _sum(array * scale, axis, keepdims=keepdims) / _sum(scale, axis, keepdims=keepdims)
+        mean, total = _mean(a, axis, keepdims=keepdims), _count(a, axis)
+    else:
+        scale = lift(weights)
+        if scale.ndim != array.ndim:
+            axes = reduced_axes(array, axis)
+            scale = run("moveaxis", scale[(None,) * (array.ndim - scale.ndim)], range(-len(axes), 0), axes)
+        total = _sum(scale, axis, keepdims=keepdims)
+        mean = _sum(array * scale, axis, keepdims=keepdims) / total
+    return (mean, run("full_like", mean, total)) if returned else mean
 
 
 def _squared(a: Any) -> Traced:
@@ -72,14 +80,16 @@ def _squared(a: Any) -> Traced:
 
 
 @rule("var")
-def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
-    deviation = lift(a) - _mean(a, axis, keepdims=True)
-    return _sum(_squared(deviation), axis, keepdims=keepdims) / (_count(a, axis) - ddof)
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False, where: Any = None) -> Any:
+    deviation = lift(a) - _mean(a, axis, keepdims=True, where=where)
+    return _sum(_squared(deviation), axis, keepdims=keepdims, where=where) / (
+        _count(a, axis, keepdims, where) - ddof
+    )
 
 
 @rule("std")
-def _std(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
-    return np.sqrt(_var(a, axis, ddof=ddof, keepdims=keepdims))
+def _std(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False, where: Any = None) -> Any:
+    return np.sqrt(_var(a, axis, ddof=ddof, keepdims=keepdims, where=where))
 
 
 @rule("count_nonzero")

@@ -67,7 +67,7 @@ def _array(object: Any, dtype: Any = None, *, copy: bool | None = True, ndmin: i
     array = lift(object)
     if dtype is not None and np.dtype(dtype).kind != "O" and np.dtype(dtype) != array.dtype:
         array = run("astype", array, dtype)
-    elif copy or not array.ndim:
+    elif getattr(copy, "value", copy) == 1 or not array.ndim:
         array = run("copy", array)
     return at_least(array, ndmin) if ndmin > array.ndim else array
 
@@ -97,13 +97,18 @@ def _arange(start: Any, stop: Any = None, step: Any = 1, dtype: Any = int) -> An
 
 
 @rule("linspace")
-def _linspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True) -> Any:
-    if np.ndim(start) or np.ndim(stop):
-        raise CombdiffError("`np.linspace` can be traced between two scalars only")
-    steps = whole(num) - endpoint
+def _linspace(
+    start: Any, stop: Any, num: Any = 50, endpoint: bool = True, retstep: bool = False, *, axis: int = 0
+) -> Any:
+    steps, width = whole(num) - endpoint, lift(stop) - start
     if steps.terms:
         current().assume(condition(steps - 1, ">="))
-    return start + (stop - start) * _arange(num) / (as_size(steps) if steps is not integer(0) else 1)
+    step = width / (as_size(steps) if steps is not integer(0) else 1)
+    counts = _arange(num)[(..., *[None] * width.ndim)]
+    points = counts * step + start
+    if endpoint and steps is not integer(0):
+        points = run("where", counts == as_size(steps), stop, points)
+    return (run("moveaxis", points, 0, axis), step) if retstep else run("moveaxis", points, 0, axis)
 
 
 @rule("broadcast_to")

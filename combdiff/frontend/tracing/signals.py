@@ -1,4 +1,4 @@
-"""Rules for Fourier transforms, convolutions and finite differences."""
+"""Rules for Fourier transforms and finite differences."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -17,7 +17,7 @@ from combdiff.frontend.tracing.shapes import listed
 from combdiff.frontend.tracing.trace import current, unclamped_size
 from combdiff.ir import build
 from combdiff.ir import terms as t
-from combdiff.ir.indices import Index, condition, integer, within
+from combdiff.ir.indices import Index, integer, within
 from combdiff.operations import ARRAY_OPERATIONS
 
 # The power of the size that the forward transform is divided by, and the inverse one multiplied by.
@@ -125,31 +125,16 @@ for _name in ("fft", "ifft", "rfft", "irfft"):
 RULES |= {"fft.hfft": partial(_hermitian, "irfft"), "fft.ihfft": partial(_hermitian, "rfft")}
 
 
-@rule("convolve")
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    """One shifted copy of the longer vector for each element of the shorter."""
-    long, short = lift(a), lift(v)
-    if (long.ndim, short.ndim) != (1, 1):
-        raise CombdiffError("`np.convolve` needs two vectors")
-    width = int(short.shape[0])
-    current().assume(
-        condition(whole(long.shape[0] - 1), ">="), "`np.convolve` needs vectors that are not empty"
-    )
-    if long.domains[0].fixed_size is None:
-        current().assume(condition(whole(long.shape[0] - width), ">="))
-    elif long.shape[0] < width:
-        return _convolve(short, long, mode)
-    margins = {"full": (width - 1, width - 1), "same": (width // 2, (width - 1) // 2), "valid": (0, 0)}
-    padded = run("pad", long, margins[mode])
-    return sum(short[n] * padded[width - 1 - n : -n or None] for n in range(width))
-
-
 @rule("gradient")
-def _gradient(f: Any, *spacings: Any, axis: Any = None) -> Any:
+def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
     array = lift(f)
     axes = range(array.ndim) if axis is None else normalize_axis_tuple(axis, array.ndim)
-    if any(np.ndim(spacing) for spacing in spacings) or len(spacings) not in (0, 1, len(axes)):
-        raise CombdiffError("`np.gradient` can be traced with one number as the spacing of each axis")
+    if (
+        any(np.ndim(spacing) for spacing in spacings)
+        or len(spacings) not in (0, 1, len(axes))
+        or edge_order != 1
+    ):
+        return NotImplemented
     slopes = []
     for n, spacing in zip(axes, (spacings or (1,)) * len(axes)):
         y = run("moveaxis", array, n, 0)

@@ -72,6 +72,9 @@ class Outcome:
     place: Place | None
 
 
+# A trace of this many operations takes seconds to compile.
+LONG_TRACE = 1500
+
 ACTIVE: ContextVar[Trace | None] = ContextVar("trace", default=None)
 
 
@@ -121,6 +124,9 @@ class Trace:
     # How many joins and writes lie on top of each other in a term.
     layers: dict[node.Node, int] = field(default_factory=dict)
     kept_joins: int = 0
+    # How many operations the code has asked for, and the line that it was at when they became many.
+    operations: int = 0
+    busy_line: Place | None = None
     # How many rules, and how many `try` statements with handlers, are running.
     open_rules: int = 0
     open_handlers: int = 0

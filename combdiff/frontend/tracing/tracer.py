@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 import sys
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
 
-from combdiff.errors import CombdiffError, did_you_mean
+from combdiff.errors import CombdiffError, CombdiffWarning, did_you_mean
 from combdiff.frontend.parser import Source
 from combdiff.frontend.program import declarations_in
 from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
@@ -23,9 +24,13 @@ from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
     dispatch,
     distances,
     distributions,
+    filters,
     joining,
+    neighbours,
     rows,
     signals,
+    special_functions,
+    splines,
     user_lines,
 )
 from combdiff.frontend.tracing.arrays import Kind, Traced
@@ -36,6 +41,7 @@ from combdiff.frontend.tracing.python import hooks
 from combdiff.frontend.tracing.python.calls import hooked
 from combdiff.frontend.tracing.trace import (
     ACTIVE,
+    LONG_TRACE,
     CannotMerge,
     Interruption,
     NeedsCall,
@@ -223,6 +229,12 @@ class Tracer:
         finally:
             ACTIVE.reset(token)
             _take_back_traced_values(trace)
+        if trace.operations >= LONG_TRACE:
+            notice = (
+                f"`{self.name}` is written out as {trace.operations:,} operations, which are slow to compile; "
+                "write a long loop with `cd.loop`, or with whole arrays"
+            )
+            warnings.warn(str(CombdiffError(notice, trace.busy_line)), CombdiffWarning, stacklevel=1)
         assumptions = [pair for callee in trace.inlined for pair in callee.assumptions]
         definition = Definition(
             self.name,
@@ -332,7 +344,7 @@ def _is_code_of(body: Any, code: CodeType) -> bool:
 
 def _is_settled(value: Any) -> bool:
     """Whether it is a traced array whose term can be read now that the trace is over."""
-    return type(value) is Traced and not value.patches and (value.view is None or not value.trace.writes)
+    return type(value) is Traced and not value.patches and (value.origin is None or not value.trace.writes)
 
 
 def _take_back_traced_values(trace: Trace) -> None:

@@ -39,12 +39,14 @@ def setitem(target: Any, key: Any, value: Any) -> None:
     new = _cast(lift(value), array)
     if new.body.free_indices.difference(new.axes):
         raise CombdiffError("what depends on an index of `cd.sum` or `cd.array` cannot be written in place")
-    if array.view is None and _is_block(array, key):
+    if array.origin is None and _is_block(array, key):
         _note_write(array, _with_block(array, key, _if_taken(array, new, key)))
     else:
         root, places = _located(array)
         if not places.flags.writeable and array is not root:
-            raise CombdiffError("this writes to a view that NumPy makes read-only")
+            raise CombdiffError(
+                "this writes to a view that is read-only, or of another dtype; write to a copy"
+            )
         _scatter(root, np.asarray(places[concrete(key)]), new)
     return None
 
@@ -106,13 +108,38 @@ def _overwritten(array: Any) -> Traced:
         return lift(run("copy", part(parent[np.unravel_index(flat, layout.shape)])))
 
     view = reread(root)
-    view.view = View(root, reread, lambda places: part(places.ravel()[flat]), root.version, root.trace.writes)
+    view.origin = View(
+        root, reread, lambda places: part(places.ravel()[flat]), root.version, root.trace.writes
+    )
     return view
+
+
+@rule("view")
+def _viewed_as(array: Traced, dtype: Any = None) -> Any:
+    """`array.view(dtype)`, between complex numbers and pairs of real ones."""
+    wanted = array.dtype if dtype is None or dtype is np.ndarray else np.dtype(dtype)
+    if wanted == array.dtype:
+        return array[...]
+    if {wanted.kind, array.dtype.kind} != {"f", "c"} or np.finfo(wanted) != np.finfo(array.dtype):
+        raise CombdiffError(f"{array.dtype} cannot be viewed as {wanted} in a trace; use `.astype`")
+
+    def reread(parent: Traced) -> Traced:
+        if parent.is_complex:
+            return lift(np.stack([parent.real, parent.imag], -1).reshape(*parent.shape[:-1], -1).copy())
+        pairs = parent.reshape(*parent.shape[:-1], -1, 2)
+        return lift(pairs[..., 0] + 1j * pairs[..., 1])
+
+    result = reread(array)
+    # It follows writes to its parent, and is read-only itself.
+    result.origin = View(
+        array, reread, lambda _: np.broadcast_to(0, _shape(result)), array.version, array.trace.writes
+    )
+    return result
 
 
 @rule("update view")
 def _update_view(array: Traced) -> None:
-    view = array.view
+    view = array.origin
     assert view is not None
     view.writes = array.trace.writes
     view.parent.update()
@@ -123,12 +150,12 @@ def _update_view(array: Traced) -> None:
 
 def _located(array: Traced) -> tuple[Traced, Any]:
     """The array that owns the elements of this one, and their numbers there."""
-    if array.view is not None:
-        root, places = _located(array.view.parent)
-        found = array.view.locate(places)
+    if array.origin is not None:
+        root, places = _located(array.origin.parent)
+        found = array.origin.locate(places)
         if found is not None:
             return root, found
-        array.view = None
+        array.origin = None
     return array, _numbering(_shape(array), array.is_complex)
 
 

@@ -115,8 +115,8 @@ class Fork:
             kept = Traced.of(t.Named(name, result.tensor), result.kind)
             kept.stored, result = result.stored, kept
         for array in (result, *arrays) if result.ndim else ():
-            while array.view is not None:
-                array = array.view.parent
+            while array.origin is not None:
+                array = array.origin.parent
             # A write to one of them would reach the others in some calls only.
             array.merged_at = self._site
         return result

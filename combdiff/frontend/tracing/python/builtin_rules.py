@@ -5,6 +5,7 @@ import functools
 import math
 import numbers
 import operator
+import statistics
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -115,7 +116,8 @@ def _quantifier(function: Any, values: Any) -> Any:
 
 
 def _sorted(values: Any, **named: Any) -> Any:
-    if named or not (values.ndim == 1 if isinstance(values, Traced) else all(map(_is_scalar, values))):
+    is_listed = isinstance(values, list | tuple) and all(map(_is_scalar, values))
+    if named or not (is_listed or (isinstance(values, Traced) and values.ndim == 1)):
         return NotImplemented
     return list(np.sort(lift(values)))
 
@@ -187,6 +189,10 @@ BUILTINS: dict[Any, Callable[..., Any]] = {
 BUILTINS |= {
     math.hypot: lambda *xs: reduce(np.hypot, xs, 0.0),
     math.dist: lambda p, q: np.linalg.norm(lift(p) - lift(q)),
+    math.modf: np.modf,
+    math.ldexp: np.ldexp,
+    statistics.mean: lambda values: np.mean(lift(values)),
+    statistics.fmean: lambda values, weights=None: np.average(lift(values), weights=weights),
     math.isclose: _isclose,
     math.fsum: lambda values: _total(np.sum, values, math.fsum),
     math.prod: lambda values, start=1: start * _total(np.prod, values, math.prod),

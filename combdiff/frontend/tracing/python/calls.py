@@ -5,6 +5,7 @@ import sys
 import sysconfig
 from collections.abc import Callable
 from functools import partial
+from inspect import signature
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -103,7 +104,11 @@ def _package(function: Any) -> str:
 def _holds_traced(value: Any) -> bool:
     if isinstance(value, FunctionType):
         return HOOKS in value.__code__.co_freevars or value.__closure__ is not None
-    return has_traced(value) or has_traced(getattr(value, "__dict__", None), 2)
+    return has_traced(value) or _keeps_traced(value)
+
+
+def _keeps_traced(instance: Any) -> bool:
+    return not isinstance(instance, ModuleType) and has_traced(getattr(instance, "__dict__", None), 2)
 
 
 def _hooked(function: Any) -> Callable[..., Any] | None:
@@ -159,6 +164,9 @@ def _call_library(function: Any, package: str, args: Any, named: dict[str, Any])
         result = special(*args, **named) if is_traced or function in ALWAYS else NotImplemented
         if result is not NotImplemented:
             return result
+    instance = function if owner is None else owner
+    if package in _NUMERICAL and not is_traced and _keeps_traced(instance):
+        return _through_its_code(function, name or type(function).__name__, args, named)
     if not is_traced:
         if function in (np.empty, np.empty_like):
             # What the code does not overwrite must be the same in every trace.
@@ -175,10 +183,27 @@ def _call_library(function: Any, package: str, args: Any, named: dict[str, Any])
     elif isinstance(function, type) and issubclass(function, np.generic):
         return run("astype", *args, function)
     elif name and not isinstance(function, MethodType) and rule_name(function) in RULES:
-        return run(rule_name(function), *args, **named)
-    if is_discrete((args, named)):
+        given, more = _as_the_rule_takes(function, args, named)
+        if (result := run(rule_name(function), *given, **more)) is not NotImplemented:
+            return result
+    if is_discrete((args, named)) and not _keeps_traced(instance):
         return function(*concrete(args), **concrete(named))
     return _through_its_code(function, name or type(function).__name__, args, named)
+
+
+def _as_the_rule_takes(function: Any, args: Any, named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The arguments of a call. From the first that the rule lacks, such as `dtype`, they go by their names."""
+    if len(args) < 3:
+        return args, named
+    try:
+        own, theirs = (signature(x).parameters for x in (RULES[rule_name(function)], function))
+    except ValueError:
+        return args, named
+    places = [name for name, p in own.items() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if any(p.kind is p.VAR_POSITIONAL for p in (*own.values(), *theirs.values())) or len(args) > len(theirs):
+        return args, named
+    more = {name: x for name, x in list(zip(theirs, args))[len(places) :] if x is not theirs[name].default}
+    return args[: len(places)], more | named
 
 
 def _through_its_code(function: Any, name: str, args: Any, named: dict[str, Any]) -> Any:
@@ -208,9 +233,12 @@ def _through_its_code(function: Any, name: str, args: Any, named: dict[str, Any]
 
 
 def _special_rule(function: Any, owner: Any, name: str) -> Callable[..., Any] | None:
-    """The rule of a built-in function, or of a method of a distribution. It may return NotImplemented."""
+    """The rule of a built-in function, or of a method of a SciPy object. It may return NotImplemented."""
     if isinstance(function, np.vectorize):
         return partial(RULES["vectorize"], callee(function.pyfunc), function)
+    for kind in type(function if owner is None else owner).__mro__:
+        if (method := f"{kind.__module__.partition('.')[0]}.{kind.__name__}.{name or '__call__'}") in RULES:
+            return partial(run, method, function if owner is None else owner)
     if type(owner).__module__.startswith("scipy.stats") or type(function).__module__.startswith(
         "scipy.stats"
     ):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.frontend.tracing.arrays import RULES, Traced, refuse
-from combdiff.frontend.tracing.constants import concrete, has_traced, lift, memory_of
+from combdiff.frontend.tracing.constants import concrete, has_traced, is_discrete, lift, memory_of
 from combdiff.frontend.tracing.python.branches import Undefined, both, branch, choose, either, negation
 from combdiff.frontend.tracing.side_effects import Store, global_variable, store_of
 from combdiff.frontend.tracing.trace import ACTIVE, CannotMerge
@@ -58,6 +58,11 @@ def item(owner: Any, key: Any) -> Any:
         if has_traced(key):
             return lift(owner)[key] if isinstance(owner, np.ndarray) else read(owner[concrete(key)])
     return read(owner[key])
+
+
+def modulo(left: Any, right: Any) -> Any:
+    """`left % right`. A message about traced values stays as its template, since they have no digits yet."""
+    return left if isinstance(left, str) and has_traced(right) and not is_discrete(right) else left % right
 
 
 def callee(function: Any) -> Any:

@@ -238,6 +238,10 @@ class _HookInserter(ast.NodeTransformer):
             result = _hook(name, value, self._site(node), _later(result))
         return result
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        return _hook("modulo", node.left, node.right) if isinstance(node.op, ast.Mod) else node
+
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         return _hook("negation", node.operand) if isinstance(node.op, ast.Not) else node
