@@ -22,7 +22,7 @@ def seed(request, monkeypatch):
         monkeypatch.setattr(buffer_reuse, "_WORTH_REUSING", 0)
         monkeypatch.setattr(pairs, "_SMALLEST_MATRIX", 0)
         monkeypatch.setattr(factoring, "_WORTH_PACKING", 0)
-        for name in ("_SMALLEST_PACKED", "_SMALLEST_HALVED", "_GATHER"):
+        for name in ("_SMALLEST_PACKED", "_SMALLEST_SYMV", "_GATHER"):
             monkeypatch.setattr(packing, name, 0)
     if request.param % 4 > 1:
         use_loops_everywhere(monkeypatch, short_axis=1 if request.param % 8 > 3 else 4)

@@ -20,6 +20,7 @@ from combdiff.blaserize.regions import Region, bounds_of
 from combdiff.blaserize.rounding_bounds import rounding_bound
 from combdiff.blaserize.sharing import Sharing
 from combdiff.blaserize.slicing import Slicer
+from combdiff.blaserize.solves import with_plain_solve
 from combdiff.blaserize.steps import (
     Allocate,
     Argument,
@@ -223,6 +224,7 @@ class Lowering(TensorStore):
         # An array that is over budget itself gets sliced by its readers.
         slicer = self.slicer if self.slicer and (self.slicer.fits(axes) or self.is_result) else None
         for monomial in sorted(polynomial, key=lambda monomial: bool(monomial.conditions)):
+            monomial = with_plain_solve(monomial, self.target.sizes)
             if slicer is None:
                 total.add(lower_monomial(self, monomial, axes))
                 continue

@@ -9,7 +9,7 @@ from math import prod
 from typing import NamedTuple
 
 from combdiff.blaserize import pairs, solves
-from combdiff.blaserize.arrays import ONE, ZERO, Axis, Dtype, Number, Value, literal, size_of
+from combdiff.blaserize.arrays import ONE, ZERO, Axis, Dtype, Number, Value, literal, numbers, size_of
 from combdiff.blaserize.paths import Path, best_path
 from combdiff.blaserize.regions import Region, bounds_of
 from combdiff.blaserize.sharing import part_of
@@ -199,7 +199,10 @@ class _Product:
             if self.is_shared and solves.can_wait(factor):
                 assert is_inverse(factor.tensor)
                 axes = tuple(self.region.axes_in(factor.args))
-                lazy = Value(Number(1, self.store.value_of(*factor.tensor.args).dtype), axes)
+                lazy = Value(
+                    Number(1, numbers(any(self.store.value_of(x).is_complex for x in factor.tensor.args))),
+                    axes,
+                )
                 found.append(
                     PartialProduct(
                         lazy.conjugated() if factor.conj else lazy, frozenset([place]), factor.tensor

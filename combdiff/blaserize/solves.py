@@ -1,14 +1,20 @@
 """Plans the product of an inverse with an array as a solve, so that the inverse is never formed."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from math import prod
 
 from combdiff.blaserize.applications import call_of, stacked
 from combdiff.blaserize.arrays import Axis, Value, numbers, size_of
 from combdiff.blaserize.store import TensorStore
-from combdiff.ir.indices import Index
-from combdiff.ir.polynomial import Factor, is_inverse
-from combdiff.ir.terms import Application
+from combdiff.ir import facts
+from combdiff.ir.indices import Domain, Index, IndexExpr, equal_in, fresh_axes
+from combdiff.ir.polynomial import Factor, Monomial, is_inverse, selects, to_term
+from combdiff.ir.terms import Application, Array
+from combdiff.simplify.axes import over
+
+# A smaller inverse is cheap to form.
+_LARGE = 32
 
 
 def can_wait(factor: Factor) -> bool:
@@ -17,6 +23,65 @@ def can_wait(factor: Factor) -> bool:
     return (
         is_inverse(factor.tensor) and factor.power == 1 and plain and len({*factor.args}) == len(factor.args)
     )
+
+
+def with_plain_solve(monomial: Monomial, sizes: Mapping[Domain, int]) -> Monomial:
+    """Collects what a large inverse multiplies into one array, where guards or shifts would hide the solve."""
+    is_plain = not selects(monomial) and not any(
+        facts.reading_conditions(f) or facts.support(f.tensor) or (is_inverse(f.tensor) and not can_wait(f))
+        for f in monomial.factors
+    )
+    for place, (term, args, conj, power) in enumerate(() if is_plain else monomial.factors):
+        if not is_inverse(term) or power != 1 or prod(sizes[d] for d in term.domains[-term.width :]) < _LARGE:
+            continue
+        batch, rows, columns = args[: term.batch], args[term.batch : -term.width], args[-term.width :]
+        for summed, free in ((columns, rows), (rows, columns)):
+            dummies, rest = _indices(summed), monomial.without(place)
+            inner = Monomial(
+                factors=tuple(f for f in rest.factors if not dummies.isdisjoint(f.indices())),
+                conditions=tuple(c for c in rest.conditions if not dummies.isdisjoint(c.free_indices)),
+            )
+            outer = rest._replace(
+                factors=tuple(f for f in rest.factors if f not in inner.factors),
+                conditions=tuple(c for c in rest.conditions if c not in inner.conditions),
+            )
+            is_apart = _indices(free).isdisjoint([*dummies, *inner.indices()]) and dummies.isdisjoint(
+                _indices(batch)
+            )
+            is_batch_plain = can_wait(Factor(term, (*batch, *fresh_axes(term.domains[term.batch :]))))
+            if not (is_apart and is_batch_plain and dummies <= {*monomial.dummies}):
+                continue
+            seen = {*outer.indices(), *_indices(batch)}
+            own = tuple(
+                d for d in monomial.dummies if d in dummies or (d in inner.indices() and d not in seen)
+            )
+            others = [
+                i
+                for i in dict.fromkeys([*sorted(_indices(batch), key=batch.index), *inner.indices()])
+                if i not in own
+            ]
+            new, result = (fresh_axes(term.domains[-term.width :]) for _ in range(2))
+            tied = tuple(equal_in(index.domain, index, arg) for index, arg in zip(new, summed))
+            side = _closed([*others, *new], inner._replace(dummies=own, conditions=inner.conditions + tied))
+            inverse = Factor(term, (*batch, *(result + new if summed is columns else new + result)), conj)
+            solution = _closed(
+                [*others, *result], Monomial(factors=(inverse, Factor(side, (*others, *new))), dummies=new)
+            )
+            factors = (*outer.factors, Factor(solution, (*others, *free)))
+            return with_plain_solve(
+                outer._replace(factors=factors, dummies=tuple(d for d in monomial.dummies if d not in own)),
+                sizes,
+            )
+    return monomial
+
+
+def _indices(subscripts: Sequence[IndexExpr]) -> set[Index]:
+    return {index for arg in subscripts for index in arg.free_indices}
+
+
+def _closed(indices: Sequence[Index], monomial: Monomial) -> Array:
+    term = over(indices, (monomial,))
+    return Array(term.axes, to_term(term.body))
 
 
 def _sides(

@@ -51,7 +51,8 @@ def scatter_add(total: Any, places: Any, values: Any) -> Any:
     shape = np.broadcast_shapes(*map(np.shape, places))
     row = total.shape[len(places) :]
     if total.ndim == 1 or not total.flags.c_contiguous or not total.size or np.size(values) < 256:
-        np.add.at(total, places, values)
+        # NumPy 2.4 reads beyond the end of a vector of values that it should broadcast.
+        np.add.at(total, places, np.broadcast_to(values, shape + row))
         return total
     # NumPy's fast loop takes one vector of places into one vector.
     rows = np.ravel_multi_index(places, total.shape[: len(places)], mode="wrap").ravel()
