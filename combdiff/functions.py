@@ -32,6 +32,7 @@ from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Checks, Options, Runner, as_callables
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, simplify
+from combdiff.simplify.textbook import as_in_textbooks, textbook
 
 if TYPE_CHECKING:
     from combdiff.checking import Report
@@ -264,7 +265,7 @@ class Function:
     @cached_property
     def terms(self) -> tuple[Function, ...]:
         """The summands of the expanded canonical form, each a Function. There are none for zero."""
-        expanded = replace(expand(self._simplified), origin=None)
+        expanded = replace(expand(textbook(self._simplified)), origin=None)
         return tuple(
             Function(
                 replace(expanded, result=t.Array(output.axes, monomial.term())), self._bound, self._options
@@ -303,7 +304,7 @@ class Function:
         except CombdiffError:
             return False
         context = replace(mine, assumptions=tuple(dict.fromkeys(mine.assumptions + theirs.assumptions)))
-        pairs = zip(mine.outputs, theirs.outputs)
+        pairs = zip(as_in_textbooks(mine), as_in_textbooks(theirs))
         return len(mine.outputs) == len(theirs.outputs) and all(are_equal(context, a, b) for a, b in pairs)
 
     def _shares(self, other: Function, name: str) -> bool:
@@ -364,14 +365,14 @@ class Function:
         """Math-mode LaTeX. `notation` is "matrix", "index", or "auto" for matrix form where there is one."""
         from combdiff.printing.latex import formula
 
-        return formula(readable(self._simplified), notation=notation, einstein=einstein)
+        return formula(readable(textbook(self._simplified)), notation=notation, einstein=einstein)
 
     def _repr_latex_(self) -> str:
         return f"$$\n{self.latex()}\n$$"
 
     def __str__(self) -> str:
         # A function as written keeps its derivatives when it is read back. A derivative shows its short form.
-        shown = self._simplified if self._definition.origin else self._unassumed
+        shown = textbook(self._simplified) if self._definition.origin else textbook(self._unassumed, False)
         return program_text(readable(shown), matrices=True)
 
     def __repr__(self) -> str:

@@ -9,7 +9,8 @@ from combdiff.blaserize.steps import Arithmetic, Grouped, RowCall
 from combdiff.blaserize.store import TensorStore
 from combdiff.errors import CombdiffError
 from combdiff.ir.operation import Elementwise, Kernels
-from combdiff.ir.terms import Application, Array
+from combdiff.ir.terms import Application, Array, Named, Tensor, Variable
+from combdiff.operations.matrices.notation import is_hermitian
 
 
 def lower_elementwise(emitter: Emitter, row: Elementwise, args: Sequence[Value], is_complex: bool) -> Value:
@@ -47,7 +48,8 @@ def lower_application(store: TensorStore, term: Application) -> Value:
     # A factorisation may hand out the arrays that it keeps.
     step.may_alias = row.factorisation is not None and row.solvers is None
     step.is_grouped = row.flattens and any(len(term.cores[x]) != 1 for own in row.outputs for x in own)
-    results = [(store.full_axes(term.sibling(n)), dtype) for n in range(len(row.outputs))]
+    siblings = map(term.sibling, range(len(row.outputs)))
+    results = [(store.full_axes(y), dtype if y.is_complex or row.indexes else Dtype.REAL) for y in siblings]
     value = emitter.emit_several(step, results)[term.output]
     if row.indexes and (first := term.cores[row.indexes][0].first) is not ORIGIN:
         return emitter.mapped(Arithmetic.SUBTRACT, value, Value(Number(-first)), dtype=dtype)
@@ -66,20 +68,41 @@ def call_of(store: TensorStore, term: Application, kernels: Kernels, label: str,
     emitter, row, values = store.emitter, term.operation, arguments_of(store, term)
     operands = tuple(_grouped(term, value, letters) for value, letters in zip(values, row.inputs))
     cores = tuple((letter, tuple(domain.size for domain in own)) for letter, own in term.cores.items())
+    names_them = any("{first}" in x.numpy or "{last}" in x.numpy for x in (kernels, row.factorisation) if x)
+    subjects = (_subject(term.args[0]), _subject(term.args[-1])) if names_them else ("", "")
     if row.factorisation is None:
-        return RowCall(row, (kernels,), operands + more, term.batch, cores, label)
+        return RowCall(row, (kernels,), operands + more, term.batch, cores, label, subjects=subjects)
     if emitter.target.library == "dask":
         # Only arrays pass between tasks.
-        return RowCall(row, (row.factorisation, kernels), operands + more, term.batch, cores, label)
+        return RowCall(
+            row, (row.factorisation, kernels), operands + more, term.batch, cores, label, subjects=subjects
+        )
     step = RowCall(
-        None, (row.factorisation,), operands, term.batch, (), "getrf" if row.algebraic else "factorisation"
+        None,
+        (row.factorisation,),
+        operands[:1],
+        term.batch,
+        (),
+        "getrf" if row.algebraic else "factorisation",
     )
+    step.subjects = subjects
     step.flops, step.may_alias = (
         round(values[0].size * row.cost(size_of(values[0].axes[-term.width :]))),
         True,
     )
     factors = emitter.emit(step, (), Dtype.OPAQUE, values[0].size * emitter.target.itemsize(values[0].dtype))
     return RowCall(row, (kernels,), (Grouped(factors, ()), *operands[1:], *more), term.batch, cores, label)
+
+
+def _subject(tensor: Tensor) -> str:
+    """Returns what the message of an error calls a matrix, given itself or its eigenvalues."""
+    while isinstance(tensor, Application) and (tensor.operation.result_names or is_hermitian(tensor)):
+        tensor = tensor.args[0]
+    if isinstance(tensor, Variable):
+        return f"`{tensor.name}`"
+    read = ", ".join(sorted({f"`{variable.name}`" for variable in tensor.free_variables}))
+    own = f" `{tensor.name}`" if isinstance(tensor, Named) else ""
+    return f"the matrix{own} that is made from {read}" if read else "a constant matrix"
 
 
 def _flops(term: Application, values: Sequence[Value]) -> int:

@@ -307,6 +307,8 @@ class RowCall(Step):
     kernel: str = "call"
     # The kernels return groups of axes as one dimension, so their results are reshaped.
     is_grouped: bool = False
+    # What an error calls the first and the last argument.
+    subjects: tuple[str, str] = ("", "")
 
     @property
     def reads(self) -> Sequence[Value]:

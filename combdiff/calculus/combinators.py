@@ -12,11 +12,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from combdiff.calculus.spectral import stand_ins
+from combdiff.calculus.tangents import Held
 from combdiff.ir.indices import Index
 from combdiff.ir.node import Node, postorder
-from combdiff.ir.terms import Array, Root, Scalar, Sum, Tensor
+from combdiff.ir.terms import Application, Array, Root, Scalar, Sum, Tensor
+from combdiff.operations.table import no_slope
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Stage:
 
 def arguments_of(term: Scalar | Tensor) -> list[Scalar | Tensor]:
     """The arguments of a term's outermost operation. Those of a root are what its equation reads."""
+    if isinstance(term, Held) or (isinstance(term, Application) and term.operation.pullback is no_slope):
+        return []
     if not isinstance(term, Root):
         return [child for child in term.children if isinstance(child, Scalar | Tensor)]
 
@@ -66,17 +71,19 @@ def eliminate(outputs: Sequence[Tensor], variables: Collection[Tensor]) -> list[
     stages: list[Stage] = []
     combinators: dict[Node, Combinator] = {variable: Select(variable) for variable in variables}
     seen: set[Node] = set(variables)
+    shown: dict[Any, Any] = stand_ins(outputs, variables)
     stack: list[tuple[Scalar | Tensor, bool]] = [(output, False) for output in outputs]
     while stack:
         term, ready = stack.pop()
+        formula = shown.get(term, term)
         if not ready:
             if term not in seen:
                 seen.add(term)
-                stack += [(term, True), *((argument, False) for argument in arguments_of(term))]
+                stack += [(term, True), *((argument, False) for argument in arguments_of(formula))]
             continue
-        arguments = tuple(combinators.get(argument) for argument in arguments_of(term))
+        arguments = tuple(combinators.get(argument) for argument in arguments_of(formula))
         if any(argument is not None for argument in arguments):
-            combinator = _combinator(term, arguments)
+            combinator = _combinator(formula, arguments)
             if isinstance(term, Tensor):
                 stages.append(Stage(term, combinator))
             combinators[term] = Select(term) if isinstance(term, Tensor) else combinator

@@ -13,7 +13,7 @@ from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, tabulate
 from combdiff.ir.definition import Definition, Origin, Result, unused_name
-from combdiff.ir.indices import equal_in, fresh_axes
+from combdiff.ir.indices import Index, equal_in, fresh_axes
 from combdiff.ir.polynomial import monomials
 from combdiff.ir.symmetry import Move
 from combdiff.operations import apply
@@ -49,9 +49,17 @@ def pushforward(function: Definition, names: Sequence[str]) -> Definition:
     linear = simplify(replace(function, result=tuple(results), labels=labels), assume=False)
     results, labels = _pulled(linear, tangents, ks)
     # Only the pullback of an unknown function still mentions k, and does not depend on it.
-    zeros = {k: tabulate(k.domains, lambda *_: t.ZERO) for k in ks}
-    pushed = replace(function.with_outputs(results), labels=labels).replaced(zeros)
+    # A check that the derivative exists does too, and must see a cotangent that is in no way special.
+    has_check = any(y.operation.is_check for y in node.find(results, t.Application))
+    values = {k: tabulate(k.domains, _scattered if has_check else lambda *_: t.ZERO) for k in ks}
+    pushed = replace(function.with_outputs(results), labels=labels).replaced(values)
     return _derived(function, "pushforward", names, pushed.result, pushed.labels, tangents)
+
+
+def _scattered(*axes: Index) -> t.Scalar:
+    return apply(
+        "sin", add([t.ONE, *(t.Position(i) * Fraction(7 + 4 * n, 9) for n, i in enumerate(axes))]) ** 2
+    )
 
 
 def hvp(function: Definition, names: Sequence[str]) -> Definition:

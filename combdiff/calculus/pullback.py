@@ -48,14 +48,19 @@ def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tenso
         received[output].append(Contribution(output, axes, k[axes]))
     found: dict[Tensor, Tensor] = {}
     stages = {stage.tensor: stage.combinator for stage in eliminate([y for y, _ in seeds], variables)}
-    # The results of one loop are pulled back together, at the earliest of them.
-    earliest = {x.sibling(0): x for x in reversed(stages) if isinstance(x, t.Loop)}
+    # The results of one loop or decomposition are pulled back together, at the earliest of them.
+    earliest = {x.sibling(0): x for x in reversed(stages) if isinstance(x, t.Loop | t.Application)}
     adjoints = LoopAdjoints(cotangents, placeholder, stages)
     for tensor, combinator in reversed(stages.items()):
         if tensor in received:
             found[tensor] = _total(tensor, received[tensor])
         pulled: Iterable[Contribution] = ()
-        if not isinstance(tensor, t.Loop):
+        if isinstance(tensor, t.Application) and (joint := tensor.operation.joint_pullback):
+            results = map(tensor.sibling, range(len(tensor.operation.outputs)))
+            ks = {y.output: found[y] for y in results if y in found and y in stages}
+            if ks and earliest[tensor.sibling(0)] is tensor:
+                pulled = _pull(Select(*tensor.args), joint(tensor, ks))
+        elif not isinstance(tensor, t.Loop):
             pulled = _pull(combinator, found[tensor]) if tensor in found else ()
         elif earliest[tensor.sibling(0)] is tensor:
             pairs = adjoints.pulled(tensor, {*stages, *variables}, found)

@@ -7,6 +7,7 @@ from combdiff.errors import CombdiffError
 from combdiff.frontend.builtins import Value, array_applied
 from combdiff.frontend.parser import Syntax
 from combdiff.frontend.subscripts import Subscripts
+from combdiff.ir.indices import condition
 from combdiff.ir.operation import ArrayOperation
 from combdiff.ir.terms import Application, Tensor
 
@@ -30,6 +31,9 @@ def array_call(
             wanted = "the name of a domain" if row.new_letter else "a number of axes"
             raise subscripts.source.error(f"`{row.name}` takes {wanted} here", extra)
     results = array_applied(row, args, width, new)
+    if row.is_thin and new is not None:
+        sides = args[0].domains[-2:]
+        subscripts.scope.assumed_sizes += [condition(x.size - new.size, ">=") for x in sides if new in sides]
     if new is None and isinstance(results[0], Application) and (usual := results[0].new) is not None:
         # The program may have a name of its own for that size.
         declared = (d for d in subscripts.domains.values() if d.kind == "plain" and d.has_size_of(usual))

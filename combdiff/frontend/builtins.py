@@ -15,6 +15,7 @@ from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Domain
 from combdiff.ir.operation import ArrayOperation, Elementwise
 from combdiff.operations import ELEMENTWISE, application, apply
+from combdiff.operations.matrices.eigenvalues import eigh, with_eigenvalues
 from combdiff.operations.piecewise import compare
 from combdiff.operations.table import reduced
 from combdiff.simplify import are_equal
@@ -123,6 +124,19 @@ def _root(equation: Value, start: Value) -> t.Tensor:
     return roots.root(unknown, residual, guess)
 
 
+def _spectral(function: Value, matrix: Value) -> t.Tensor:
+    scalar, hermitian = as_function(function), build.square(as_tensor(matrix), "spectral")
+    if [getattr(parameter, "rank", None) for parameter in scalar.parameters] != [0]:
+        raise CombdiffError(
+            "`spectral` needs a function of one scalar, as in `spectral(fn(t: real) -> t * log(t), A)`"
+        )
+
+    def applied_to(value: t.Scalar) -> t.Scalar:
+        return as_scalar(calls.call(replace(scalar, origin=None), [build.scalar(value)]).result)
+
+    return with_eigenvalues(hermitian, build.elementwise(applied_to, eigh(hermitian)))
+
+
 def _on_tensors(operation: Callable[..., t.Tensor]) -> Callable[..., Value]:
     return lambda *values: operation(*map(as_tensor, values))
 
@@ -143,6 +157,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Sequence[int]]] = {
     "cross": (_on_tensors(vectors.cross), [2]),
     "kron": (_on_tensors(vectors.kron), [2]),
     "root": (_root, [2]),
+    "spectral": (_spectral, [2]),
 }
 
 

@@ -26,6 +26,7 @@ class Kernels:
     """Code templates with `{0}`, `{1}` for the arguments. In them `np` and `special` are the library's own.
 
     An array operation may also use `{axes}`, the tuple of its group's axes, and `{n}` for the length of axis n.
+    `{first}` and `{last}` are strings that name its first and its last argument, for the message of an error.
     A library without a template uses NumPy's. Dask runs that on blocks, which hold whole core axes.
     `on_host(f)` runs an elementwise NumPy function on another library's arrays.
     """
@@ -47,6 +48,20 @@ class Kernels:
         return call is not None and isinstance(getattr(np, call[1], None), np.ufunc)
 
 
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Says that results of a decomposition hold a basis, and how a sum over that basis changes with the matrix."""
+
+    # For each such result, the axis that numbers the vectors: -1, or -2 if it holds their adjoints.
+    axes: Mapping[int, int]
+    # From a `WeightedPair` to the coefficients of an entry of the matrix, and of its conjugate, in the change.
+    variation: Rule
+    # The result with a value for each vector, if there is one. The vectors are then orthonormal.
+    values: int | None = None
+    # The matrix is the sum of the vectors' projectors, weighted by the values.
+    is_spectral: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Operation:
     """What all rows have."""
@@ -66,6 +81,8 @@ class Operation:
     rewrite: Rule | None = None
     # What `equals` may write for it. It need hold only in exact arithmetic on finite numbers.
     in_proofs: Rule | None = None
+    # What a printed formula has in its place, if the row is there to be right at awkward points.
+    textbook: Rule | None = None
 
     def __repr__(self) -> str:
         return f"<operation {self.name}>"
@@ -122,6 +139,8 @@ class ArrayOperation(Operation):
     spellings: Mapping[str, Any] = field(default_factory=dict)
     # From the node, an argument's position and the node's cotangent to that argument's. None is zero.
     pullback: Rule | None = None
+    # In its place, for one argument and several results: from the node and their cotangents, by number.
+    joint_pullback: Rule | None = None
     # From the node to the same result in other rows. It stands in for missing kernels or a missing pullback.
     decomposition: Rule | None = None
     # It is written out at once, so that the simplifier sees inside it.
@@ -137,6 +156,8 @@ class ArrayOperation(Operation):
     indexes: str = ""
     # From the core domains, by letter, to the (length, divisor) of the axis that only the result has.
     new_axis: Rule | None = None
+    # That axis is as long as the shorter side of its matrix. A program that knows which this is may name it.
+    is_thin: bool = False
     # Any other size may be asked for that axis too.
     resizes: bool = False
     # In the language its group is every axis, and not the last one, unless a number says otherwise.
@@ -152,6 +173,21 @@ class ArrayOperation(Operation):
     solvers: tuple[Kernels, Kernels] | None = None
     # From the node and its type as the signature gives it, to a type with more symmetry.
     refined_type: Rule | None = None
+    # What a printed formula calls its results.
+    result_names: tuple[str, ...] = ()
+    basis: Basis | None = None
+    # From the node, and what gives a scalar's normal form, to pairs of a product and the polynomial that it equals.
+    identities: Rule | None = None
+    # From the node and all the applications that run with it, to what runs in its place, or None.
+    specialised: Rule | None = None
+    # From the node to the same result as an elementwise formula in the argument and in reductions of it.
+    pointwise: Rule | None = None
+    # It is the function of a matrix that applies this to each eigenvalue.
+    of_eigenvalues: Rule | None = None
+    # It is a table of divided differences of this order.
+    difference_order: int = 0
+    # It is 1, unless it refuses its arguments.
+    is_check: bool = False
     # Flops for each element of the largest argument, from the size of its last core axis.
     cost: Callable[[int], float] = lambda n: 1
 

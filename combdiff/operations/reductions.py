@@ -89,6 +89,11 @@ def _written_out(formula: Callable[..., t.Scalar], y: Application) -> Tensor:
     return broadcast(formula, partition, *y.args[: y.rank > partition.rank])
 
 
+def _below_total(formula: Callable[..., t.Scalar], y: Application) -> Tensor:
+    """A formula in x - logsumexp(x)."""
+    return broadcast(lambda x, top: formula(x - top), *y.args, application("logsumexp", y.args, y.width))
+
+
 def _softmax_pullback(p: Application, _: int, k: Tensor) -> Tensor:
     mean = total(broadcast(lambda a, weight: a * weight.conj(), k, p), p.width)
     return broadcast(lambda weight, a, m: weight.conj() * (a - m), p, k, mean)
@@ -148,10 +153,11 @@ other_factors = array_operation("other_factors", _WEIGHTS, decomposition=_others
 logsumexp = reduction("logsumexp", ufunc="logaddexp", decomposition=_logsumexp, pullback=weighted_by("softmax"),
                       neutral=-_INFINITY, branch_cut=True, in_proofs=partial(_written_out, log))
 softmax = array_operation("softmax", _WEIGHTS, decomposition=_softmax, pullback=_softmax_pullback,
-                          spellings={"softmax": None}, nonnegative=True,
+                          spellings={"softmax": None}, nonnegative=True, pointwise=partial(_below_total, exp),
                           in_proofs=partial(_written_out, lambda z, x: exp(x) / z))
 log_softmax = array_operation("log_softmax", _WEIGHTS, decomposition=_log_softmax, pullback=_log_softmax_pullback,
                               spellings={"log_softmax": None}, branch_cut=True,
+                              pointwise=partial(_below_total, lambda x: x),
                               in_proofs=partial(_written_out, lambda z, x: x - log(z)))
 
 nansum = reduction("nansum", decomposition=lambda y: total(without_nan(y.args[0], 0), y.width), neutral=t.ZERO)

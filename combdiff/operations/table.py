@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 from combdiff.errors import CombdiffError
@@ -40,10 +40,15 @@ def kernel_helpers() -> dict[str, Callable[..., Any]]:
     found = {f.__name__: f for row in OPERATIONS.values() if row.kernels for f in row.kernels.helpers}
     waiting = list(found.values())
     for helper in waiting:
-        for name in helper.__code__.co_names:
+        for name in _names_in(helper.__code__):
             if name not in found and isinstance(called := helper.__globals__.get(name), FunctionType):
                 waiting.append(found.setdefault(name, called))
     return found
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = [part for part in code.co_consts if isinstance(part, CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _names_in(part))]
 
 
 def constant(*_: object) -> t.Scalar:
@@ -67,8 +72,8 @@ def application(
     row = ARRAY_OPERATIONS[name]
     cores = core_domains(row, args, width) if not row.is_notation else {}
     if row.new_letter:
-        usual = new_domain(row, cores)
-        if new is not None and not row.resizes and not new.has_size_of(usual):
+        usual, is_side = new_domain(row, cores), row.is_thin and new in args[0].domains[-2:]
+        if new is not None and not row.resizes and not new.has_size_of(usual) and not is_side:
             raise CombdiffError(f"the domain {new.name} does not have the size of this result of `{name}`")
         new = new or usual
     node = t.Application(row, tuple(args), width, output, new)
@@ -107,8 +112,20 @@ def _wanted_shapes(row: ArrayOperation) -> str:
 
 def new_domain(row: ArrayOperation, cores: Mapping[str, tuple[Domain, ...]]) -> Domain:
     """Returns the usual domain of the axis that only the result has."""
+    if row.is_thin:
+        return _shorter(*(cores[letter][0] for letter in row.inputs[0]))
     assert row.new_axis is not None
     domains = {letter: own[0] for letter, own in cores.items() if len(own) == 1}
     length, divisor = row.new_axis(domains)
     domain = Domain(f"{domains[row.inputs[0][-1]].name}_{row.name}", "plain", length, divisor)
     return domain if domain.fixed_size is None else fixed_domain(domain.fixed_size)
+
+
+def _shorter(rows: Domain, columns: Domain) -> Domain:
+    """Returns a domain whose size is the smaller of two."""
+    if rows is columns:
+        return rows
+    if rows.fixed_size is not None and columns.fixed_size is not None:
+        return fixed_domain(min(rows.fixed_size, columns.fixed_size))
+    excess = Domain(f"excess_{rows.name}_{columns.name}", "plain", rows.size - columns.size)
+    return Domain(f"min_{rows.name}_{columns.name}", "plain", rows.size - excess.size)

@@ -91,6 +91,12 @@ class Names:
         """A name for an intermediate that has none. Without one it is numbered."""
         if isinstance(let, t.Named) and isinstance(loop := let.value, t.Loop):
             return self.of[loop.recurrence.states[loop.output]] + ("_history" if loop.is_history else "_end")
+        if (
+            isinstance(let, t.Named)
+            and isinstance(y := let.value, t.Application)
+            and y.operation.result_names
+        ):
+            return y.operation.result_names[y.output]
         return ""
 
     def claim(self, wanted: str, otherwise: str = "x") -> str:

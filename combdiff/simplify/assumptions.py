@@ -1,6 +1,7 @@
 """Applies identities of the inputs. The e-graph matches them modulo symmetry, and Python substitutes."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -14,7 +15,7 @@ from combdiff.ir.polynomial import (
     polynomial_array,
     selects,
 )
-from combdiff.ir.terms import Application, Array, Tensor
+from combdiff.ir.terms import Application, Array, Scalar, Tensor
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.labelling import label
 from combdiff.simplify.ordering import monomial_key
@@ -107,7 +108,7 @@ class Assumptions:
         self._egraph = egraph
         self._identities: list[Identity] = []
         self._relations: dict[Identity, str] = {}
-        self._inverses: set[Application] = set()
+        self._known: set[Application] = set()
         # One tensor from each pattern, without which it cannot match.
         self.tensors: set[Tensor] = set()
 
@@ -121,10 +122,18 @@ class Assumptions:
         self._identities += dict.fromkeys([identity, conjugate])
 
     def add_inverse(self, inverse: Application) -> None:
-        if inverse.width == 1 and inverse not in self._inverses:
-            self._inverses.add(inverse)
+        if inverse.width == 1 and inverse not in self._known:
+            self._known.add(inverse)
             for identity in _inverse_identities(inverse):
                 self.add(identity)
+
+    def add_facts_of(self, result: Application, normal: Callable[[Scalar], Polynomial]) -> None:
+        """Adds the identities between the results of a decomposition, which hold for every argument."""
+        first, rule = result.sibling(0), result.operation.identities
+        if rule is not None and first not in self._known:
+            self._known.add(first)
+            for pattern, replacement in rule(first, normal):
+                self.add(Identity(pattern, replacement))
 
     def rewrite(self, polynomial: Polynomial) -> Polynomial | None:
         """Applies one identity to each term that has a match. Returns None if none has."""

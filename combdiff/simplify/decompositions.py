@@ -34,10 +34,23 @@ def with_kernels_only(definition: Definition) -> Definition:
                 done[new] = new
         return done[root]
 
+    definition = specialised(definition)
     nodes = definition.nodes()
     if not any(map(_lacks_kernels, node.postorder(nodes))):
         return definition
     return definition.replaced({term: rewritten(term) for term in nodes})
+
+
+def specialised(definition: Definition) -> Definition:
+    """Returns a definition in which each decomposition does just what the others need of it."""
+    present = set(node.find(definition.outputs, t.Application))
+    chosen = {x: x.operation.specialised(x, present) for x in present if x.operation.specialised}
+    if not any(chosen.values()):
+        return definition
+    done: dict[Any, Any] = {}
+    for term in node.postorder(definition.nodes()):
+        done[term] = (chosen.get(term) or term).with_children(done.__getitem__)  # type: ignore[call-overload]
+    return definition.replaced({term: done[term] for term in definition.nodes()})
 
 
 def _lacks_kernels(term: node.Node) -> bool:

@@ -313,6 +313,8 @@ class Normaliser:
             _transposed(subscripts, term.width) if swapped and closed.rank > closed.batch else subscripts
         )
         simpler = row.rewrite(closed) if row.rewrite else None
+        if simpler is None:
+            self.algebra.assumptions.add_facts_of(closed, self.scalar)
         element = (
             (single(Factor(closed, subscripts)),) if simpler is None else self.scalar(simpler[subscripts])
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 
 class Oracle(NamedTuple):
@@ -69,6 +69,44 @@ def others(x):
     return np.stack([np.delete(x, j, 1).prod(1) for j in range(4)], 1)
 
 
+def square(x, y):
+    return (x.T @ y + x.T @ x.conj()) / 5 + 9 * np.eye(4)
+
+
+def of_square(value, call=""):
+    return Oracle(lambda x, y: value(square(x, y)), call.format(SQUARE) or f"{{}}({SQUARE})")
+
+
+def hermitian(a):
+    return np.tril(a, -1) + np.tril(a, -1).conj().T + np.diag(a.diagonal().real)
+
+
+def cofactors(a):
+    return np.linalg.det(a) * np.linalg.inv(a).T
+
+
+def along(function, a, direction):
+    """A derivative of an analytic function, by Cauchy's integral."""
+    points = 1e-2 * np.exp(2j * np.pi * np.arange(16) / 16)
+    slope = np.mean([function(a + z * direction) / z for z in points], 0)
+    return slope if np.iscomplexobj(a) else slope.real
+
+
+def weighted(values, vectors):
+    return abs(vectors) ** 2 @ values**2
+
+
+def singular(u, s, vh):
+    return u @ vh
+
+
+def differences_of_exp(points, order):
+    """Each is a corner of the exponential of a bidiagonal matrix, by Opitz's formula."""
+    chosen = points[np.moveaxis(np.indices((len(points),) * (order + 1)), 0, -1)]
+    return linalg.expm(chosen[..., None] * np.eye(order + 1) + np.eye(order + 1, k=1))[..., 0, -1]
+
+
+SQUARE = "transpose(x) @ (y + conj(x)) / 5 + 9 * eye(M)"
 KNOTS = "array(j in M: j + y[0, j] / 5 - 1.5)"
 TAKE_ONE = "array(i, k in 1: y[i, {}(j: x[i, j])])"
 TAKE_ALL = "array(i, j: y[i, {}(x)[i, j]])"
@@ -162,5 +200,42 @@ ORACLES = {
     "logdet": Oracle(lambda x, y: np.linalg.slogdet(x @ y.T)[1], "re(logdet(x @ transpose(y)))"),
     "slogdet": Oracle(lambda x, y: np.multiply(*np.linalg.slogdet(x @ y.T)),
                       "let (s, l) = slogdet(x @ transpose(y)); s * l"),
+    "cofactor": of_square(cofactors),
+    "cofactor_derivative": Oracle(lambda x, y: along(cofactors, square(x, y), y.T @ y),
+                                  f"{{}}({SQUARE}, transpose(y) @ y)"),
+    "from_lower": of_square(hermitian),
+    "tril": Oracle(np.tril),
+    "cholesky": of_square(np.linalg.cholesky),
+    "cholesky_inv": of_square(lambda a: np.linalg.inv(hermitian(a))),
+    "cholesky_logdet": of_square(lambda a: np.linalg.slogdet(hermitian(a))[1]),
+    "solve_triangular": Oracle(lambda x, y: linalg.solve_triangular(square(x, y), y.T, lower=True),
+                               f"{{}}({SQUARE}, transpose(y))"),
+    "cho_solve": Oracle(lambda x, y: linalg.cho_solve((square(x, y), True), y.T), f"{{}}({SQUARE}, transpose(y))"),
+    "eigh": of_square(lambda a: weighted(*np.linalg.eigh(a)), "let (w, V) = eigh({}); abs2(V) @ w^2"),
+    "eigvalsh": of_square(np.linalg.eigvalsh),
+    "eig": of_square(lambda a: weighted(*np.linalg.eig(a)), "let (w, V) = eig({}); abs2(V) @ w^2"),
+    "eigvals": of_square(lambda a: np.sum(1 / np.linalg.eigvals(a)), "sum(1 / eigvals({}))"),
+    "svd": Oracle(lambda x: singular(*np.linalg.svd(x, full_matrices=False)),
+                  "let (U, s, Vh) = svd(x); U @ Vh"),
+    "svdvals": Oracle(np.linalg.svdvals),
+    "qr": Oracle(lambda x: (lambda q, r: q**2 @ r)(*np.linalg.qr(x)), "let (Q, R) = qr(x); Q^2 @ R"),
+    "pinv": Oracle(np.linalg.pinv),
+    "lstsq": Oracle(lambda x, y: np.linalg.lstsq(x.T, y.T)[0], "lstsq(transpose(x), transpose(y))"),
+    "expm": Oracle(lambda x, y: linalg.expm(x @ y.T), "expm(x @ transpose(y))", -1, 1),
+    **{name: of_square(getattr(linalg, name)) for name in ["logm", "sqrtm"]},
+    **{f"{name}_frechet": Oracle(lambda x, y, name=name: along(getattr(linalg, name), square(x, y) / 9,
+                                                                y.T @ y),
+                                 f"{{}}(({SQUARE}) / 9, transpose(y) @ y)") for name in ["expm", "logm", "sqrtm"]},
+    "matrix_power": of_square(lambda a: np.linalg.matrix_power(a / 9, -3), "matrix_power(({}) / 9, -3)"),
+    "fractional_matrix_power": of_square(lambda a: linalg.fractional_matrix_power(a, 0.3), "matrix_power({}, 0.3)"),
+    **{f"divided_differences{order if order > 1 else ''}": Oracle(
+        lambda x, order=order: np.array([differences_of_exp(row, order) for row in x]),
+        "{}(x" + ", exp(x)" * (order + 2) + ")", -7) for order in (1, 2, 3)},
+    "clipped": positive(lambda x: x),
+    "resolution": Oracle(lambda x: 0 * x[:, 0]),
+    "sign_check": positive(lambda x: x.sum(1), "array(i: sign_check(x)[i] * sum(j: x[i, j]))"),
+    **{name: positive(lambda x, y: x, "array(i, j: {}(y, x)[i] * x[i, j])") for name in ["tie_check", "zero_check"]},
+    "basis_check": Oracle(lambda x: x, "x * {}(0 * x, x, array(j: x[0, j]))"),
+    "eig_check": Oracle(lambda x: x, "let a = x @ x'; x * {}(a, a, a, array(i: a[i, i]))"),
 }
 # fmt: on

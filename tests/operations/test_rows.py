@@ -1,6 +1,7 @@
 """Every row of the table, real and complex, single and double, to second order, on every back end.
 
-JAX and Dask take minutes for all of it. Unless COMBDIFF_ROWS is `all`, they get each row in one dtype only.
+JAX and Dask take minutes for all of it. Unless COMBDIFF_ROWS is `all`, they get each row in one dtype only,
+and the rows that are slow to compile get one case each.
 """
 
 import os
@@ -14,6 +15,9 @@ from row_oracles import ORACLES
 
 import combdiff as cd
 from combdiff.operations import OPERATIONS
+
+IS_THOROUGH = os.environ.get("COMBDIFF_ROWS") == "all"
+SPARED = [] if IS_THOROUGH else list(ORACLES)[list(ORACLES).index("cofactor") :]
 
 PROGRAM = """
 def f({header}) = {call}
@@ -73,15 +77,17 @@ LIBRARIES = {"numpy": np.asarray, "torch": on_torch, "jax": on_jax, "dask": on_d
 
 
 def kinds_of(name):
-    return ("real", "complex")[: 2 - OPERATIONS[name].real_only]
+    return ("real", "complex")[: 1 if OPERATIONS[name].real_only or name in SPARED else 2]
 
 
 def crossing():
     for place, name in enumerate(OPERATIONS):
         dtypes = list(product(kinds_of(name), ("double", "single")))
         for turn, library in enumerate(LIBRARIES):
-            is_thinned = library in ("jax", "dask") and os.environ.get("COMBDIFF_ROWS") != "all"
-            for dtype in [dtypes[(place + turn) % len(dtypes)]] if is_thinned else dtypes:
+            is_thinned = library in ("jax", "dask") and not IS_THOROUGH
+            if name in SPARED and turn != place % 2:
+                continue
+            for dtype in [dtypes[(place + turn) % len(dtypes)]] if is_thinned or name in SPARED else dtypes:
                 yield name, library, *dtype
 
 

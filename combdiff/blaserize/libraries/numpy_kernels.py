@@ -191,17 +191,26 @@ class Factorised:
         is_tiny = matrix.ndim > 2 and matrix.shape[-1] in (2, 3) and matrix.size > 1024
         self.cofactors = Cofactors(matrix) if is_tiny else None
         if matrix.ndim == 2 and matrix.size:
-            from scipy.linalg import get_lapack_funcs
+            from scipy.linalg import bandwidth, get_lapack_funcs
 
             self.lapack = lambda name, *arrays: get_lapack_funcs(name, [matrix, *arrays])
-            # LAPACK is column-major, so it sees the transpose.
-            self.lu, self.pivots, self.zero_pivot = self.lapack("getrf")(matrix.T)
+            self.bands = (1, 1) if matrix[0, -1] and matrix[-1, 0] else bandwidth(matrix)
+            if all(self.bands):
+                # LAPACK is column-major, so it sees the transpose.
+                self.lu, self.pivots, self.zero_pivot = self.lapack("getrf")(matrix.T)
+            else:
+                # A triangular matrix is its own factor.
+                self.lu, self.pivots, self.zero_pivot = matrix, np.arange(0), not matrix.diagonal().all()
 
     def solve(self, right: Any, transposed: bool = False) -> Any:
         if self.lapack is None or not right.size:
             return np.linalg.solve(self.matrix.swapaxes(-1, -2) if transposed else self.matrix, right)
         if self.zero_pivot:
             raise np.linalg.LinAlgError("Singular matrix")
+        if not all(self.bands):
+            flips = not self.matrix.flags.f_contiguous
+            triangle, is_lower = self.matrix.T if flips else self.matrix, bool(self.bands[0]) != flips
+            return self.lapack("trtrs", right)(triangle, right, is_lower, int(transposed != flips))[0]
         # SciPy has its own BLAS threads, which stall NumPy's for longer than a small factorisation takes.
         if len(self.matrix) <= 128 and right.size > max(len(self.matrix), 256):
             return np.linalg.solve(self.matrix.T if transposed else self.matrix, right)
@@ -219,7 +228,12 @@ class Factorised:
             return self.cofactors.det()
         if self.lapack is None:
             return np.linalg.det(self.matrix)
-        return self._parity() * self.lu.diagonal().prod()
+        try:
+            with np.errstate(over="raise", under="raise"):
+                return self._parity() * self.lu.diagonal().prod()
+        except FloatingPointError:
+            phase, logarithm = self.slogdet()
+            return phase * np.exp(logarithm)
 
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""

@@ -66,7 +66,15 @@ class TorchLU:
         return self.solve(torch.eye(self.lu.shape[-1], dtype=self.lu.dtype).expand(self.lu.shape))
 
     def det(self) -> Any:
-        return self._parity() * self.lu.diagonal(0, -2, -1).prod(-1)
+        """Powers of two keep the running product near 1, so that it cannot overflow on the way."""
+        diagonal = self.lu.diagonal(0, -2, -1)
+        sizes = diagonal.detach().abs().log2().nan_to_num(0, 0, 0)
+        running = torch.nn.functional.pad(sizes, (1, 0)).cumsum(-1).round()
+        half = 2 ** (running[..., -1] / 2).floor()
+        product = (diagonal / 2 ** running.diff()).prod(-1) * 2 ** (running[..., -1] % 2)
+        return (
+            self._parity() * product * torch.where(product == 0, 1, half) * torch.where(product == 0, 1, half)
+        )
 
     def logdet(self) -> Any:
         """The principal logarithm, or for a real matrix that of the absolute value."""

@@ -220,6 +220,7 @@ class Printer:
     def _stages(self, step: s.RowCall, operands: list[str], library: str) -> str:
         lengths, (code, *others) = dict(step.cores), operands
         fields = {letter: self.names.product(own) for letter, own in lengths.items()}
+        fields |= dict(zip(("first", "last"), map(ascii, step.subjects)))
         axes = tuple(range(-len(lengths.get(GROUP, ())), 0))
         for kernels in step.stages:
             code = kernels.template(library).format(code, *others, axes=axes, **fields)

@@ -205,15 +205,6 @@ def _solve(a: Any, b: Any) -> Traced:
     return matmul(run("linalg.inv", square(a, "solve")), b)
 
 
-@rule("linalg.matrix_power")
-def _matrix_power(a: Any, n: int) -> Any:
-    matrix = run("linalg.inv", a) if n < 0 else square(a, "matrix_power")
-    if abs(n) < 2:
-        return run("copy", matrix) if n else 0 * matrix + run("eye", matrix.shape[-1])
-    half = _matrix_power(matrix, abs(n) // 2)
-    return half @ half @ matrix if n % 2 else half @ half
-
-
 RULES |= {
     "outer": lambda a, b: _tensordot(ravel(a), ravel(b), 0),
     "matvec": lambda A, x: matmul(A, lift(x)[..., None])[..., 0],

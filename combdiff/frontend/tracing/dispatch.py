@@ -45,7 +45,7 @@ def _operation(name: str, args: Sequence[Any], named: dict[str, Any]) -> Any:
         return result
     if (result := selections.applied(name, args, named)) is not None:
         return result
-    if name.startswith("linalg.") and "norm" not in name:
+    if "linalg." in name and "norm" not in name:
         # It could fail on the arguments for which the code avoids it.
         current().needs_one_arm()
     result = RULES[name](*args, **named)

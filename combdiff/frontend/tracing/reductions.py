@@ -121,8 +121,12 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     axes = reduced_axes(array, axis)
     if ord is None or len(axes) == 1 or (ord == "fro" and len(axes) == 2):
         return _vector_norm(array, axis=axes, keepdims=keepdims, ord=2 if ord in (None, "fro") else ord)
-    if len(axes) != 2 or ord not in (1, -1, np.inf, -np.inf):
-        raise CombdiffError(f'the matrix norm of order {ord!r} cannot be traced; "fro", 1 and inf can')
+    if len(axes) != 2 or ord not in (1, -1, 2, -2, np.inf, -np.inf, "nuc"):
+        raise CombdiffError(f"there is no norm of order {ord!r} over {len(axes)} axes")
+    if ord in (2, -2, "nuc"):
+        values = run("linalg.svdvals", run("moveaxis", array, axes, (-2, -1)))
+        norm = run({2: "max", -2: "min", "nuc": "sum"}[ord], values, -1)
+        return run("copy", run("expand_dims", norm, tuple(axes))) if keepdims else norm
     sums = _sum(abs(array), axes[abs(ord) != 1], keepdims=True)
     return run("max" if ord > 0 else "min", sums, axes, keepdims=keepdims)
 

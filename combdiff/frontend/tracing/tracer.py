@@ -26,6 +26,7 @@ from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
     distributions,
     filters,
     joining,
+    matrices,
     neighbours,
     rows,
     signals,

@@ -74,8 +74,8 @@ class _LetterNames(Names):
         """The name of a root's unknown, and otherwise one letter, while they last."""
         if isinstance(let, t.Named) and isinstance(let.value, t.Root):
             return let.value.unknown.name
-        if isinstance(let, t.Named) and isinstance(let.value, t.Loop):
-            return super()._suggestion(let)
+        if isinstance(let, t.Named) and (own := super()._suggestion(let)):
+            return own
         spare = _SPARE_LETTERS[min(let.rank, 2)]
         return next((x for x in spare if x not in self.taken and x not in self.user_letters), "")
 
