@@ -45,6 +45,10 @@ def axis_kernel(operator: Operator, i: int, j: int, by_a: int, by_b: int) -> Ker
 
     It returns one array, or for "coulomb" the coefficient of each order of derivative of G.
     """
+    if (i, by_a) < (j, by_b):
+        # Every operator is symmetric in the two orbitals, so half of the kernels serve for all.
+        mirrored = axis_kernel(operator, j, i, by_b, by_a)
+        return lambda alpha, a, beta, b, *rest: mirrored(beta, b, alpha, a, *rest)
     piece = _on_axis(operator, i, j).derivative(*["A[0]"] * by_a, *["B[0]"] * by_b).shortened()
     if operator != "coulomb":
         return _compiled([piece])

@@ -23,10 +23,14 @@ class DensityMatrixTheory:
         self.energy, self.density = as_expression(energy, "scalar"), as_expression(density, "matrix")
         self.overlap = as_expression(overlap, "matrix")
         self.fock = energy.gradient(density).named("F")
-        self._formal = {m.F: self.fock, m.D: density, m.S: overlap}
         self.weighted_density = m.weighted_density().replace(self._formal).named("W")
         self.equation = m.equation().replace(self._formal).named("Y")
         self.idempotency = m.idempotency().replace(self._formal).named("Z")
+
+    @property
+    def _formal(self) -> dict[Expression, Expression]:
+        """What the symbols of the derived formulas stand for."""
+        return {m.F: self.fock, m.D: self.density, m.S: self.overlap}
 
     def multipliers(self, a: Perturbation) -> tuple[Expression, Expression]:
         """λ and ζ, which belong to Y and Z."""
