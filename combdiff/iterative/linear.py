@@ -14,6 +14,8 @@ from combdiff.progress import Progress
 _TOLERANCE = 1e-10  # of a residual, relative to the largest right-hand side
 _POLE = 1e-6  # a distance from a pole, relative to the frequency or the smallest gap
 _ITERATIONS = 200
+_PATIENCE = 40  # iterations with the diagonal alone
+_MOST_RESONANT = 1 << 24  # elements in all the unit vectors that may join after that
 
 
 def solve_shifted(
@@ -34,9 +36,14 @@ def solve_shifted(
         Progress(f"solving for {unknown}"),
     )
     residuals = right
+    resonant = np.argsort(np.abs(diagonal))[: _MOST_RESONANT // len(gaps) if np.any(shifts) else 0]
     for iteration in range(1, _ITERATIONS + 1):
         if not space.extend(residuals / diagonal) and not space.extend(residuals):
             break
+        # Inside a dense spectrum the diagonal is a poor guide. Ever more of the nearest states are then solved exactly.
+        if iteration > _PATIENCE and len(resonant):
+            nearest, resonant = np.split(resonant, [len(space.basis) // 3])
+            space.extend((nearest[:, None] == np.arange(len(gaps))).astype(float))
         # A unit vector with an image this short proves that the equations are singular.
         if np.linalg.svd(space.images, compute_uv=False)[-1] < _POLE * scale:
             cause = (

@@ -10,6 +10,8 @@ from combdiff.response.symbols import Symbol
 
 
 class OrderedProduct(NamedTuple):
+    """A product of matrices."""
+
     matrices: tuple[Construct, ...]
 
     def typeset(self) -> Typeset:
@@ -17,6 +19,8 @@ class OrderedProduct(NamedTuple):
 
 
 class MatrixTrace(NamedTuple):
+    """The trace of a product of matrices."""
+
     product: OrderedProduct
 
     def typeset(self) -> Typeset:
@@ -72,6 +76,8 @@ class GridIntegral(NamedTuple):
 
 
 class DotProduct(NamedTuple):
+    """The dot product of two vectors."""
+
     left: Construct
     right: Construct
 

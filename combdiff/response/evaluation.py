@@ -313,6 +313,7 @@ class Evaluation:
 
 @lru_cache(maxsize=1024)
 def total_frequency(perturbations: Perturbations) -> Polynomial:
+    """The sum of their frequencies, as a polynomial in those that are symbols."""
     return normal_form(scalar(add(perturbation.frequency for perturbation in perturbations)))
 
 

@@ -261,6 +261,7 @@ class Expression:
 
 
 def combined(kind: Kind, polynomial: Polynomial, *sources: Expression) -> Expression:
+    """An expression that is at zero strength if any of its `sources` is."""
     return Expression(kind, polynomial, any(source.is_at_zero_strength for source in sources))
 
 
@@ -278,6 +279,7 @@ def of_symbol(symbol: Symbol) -> Expression:
 
 
 def as_symbol(expression: object) -> Symbol:
+    """The one symbol that an expression is, or an error."""
     found = lone_symbol(expression.polynomial) if isinstance(expression, Expression) else None
     if found is None:
         raise CombdiffError(f"expected one symbol, such as D or a derivative of it, not {expression!r}")
@@ -285,6 +287,7 @@ def as_symbol(expression: object) -> Symbol:
 
 
 def as_term(value: object) -> t.Scalar:
+    """A finite number as a core term."""
     if isinstance(value, t.Scalar):
         return value
     if not isinstance(value, Complex) or not isfinite(value):
@@ -295,6 +298,7 @@ def as_term(value: object) -> t.Scalar:
 
 
 def as_expression(value: object, kind: Kind | None = None) -> Expression:
+    """An expression or a number as an expression, which must be of `kind` if that is given."""
     found = (
         value if isinstance(value, Expression) else Expression("scalar", normal_form(scalar(as_term(value))))
     )

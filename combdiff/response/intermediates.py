@@ -77,6 +77,7 @@ def perturbations_of(polynomial: Polynomial) -> Perturbations:
 
 
 def intermediate(name: str, kind: Kind, polynomial: Polynomial, mark: str = "") -> Symbol:
+    """A new symbol that stands for a polynomial."""
     base = perturbations_of(polynomial)
     array = t.Array(axes_of(kind), to_term(polynomial))
     return symbol(Quantity(name, kind, (), (), None, array, base, mark), base)
@@ -84,6 +85,7 @@ def intermediate(name: str, kind: Kind, polynomial: Polynomial, mark: str = "") 
 
 @lru_cache(maxsize=4096)
 def definition(named: Symbol) -> Polynomial:
+    """What an intermediate stands for. That of a derivative is derived when it is first needed."""
     quantity = named.quantity
     assert quantity.definition is not None
     if named.dots:
@@ -96,6 +98,8 @@ def definition(named: Symbol) -> Polynomial:
 
 @building_terms()
 def derivative(polynomial: Polynomial, kind: Kind, perturbation: Perturbation) -> Polynomial:
+    """The total derivative with respect to one perturbation."""
+
     def tangent(old: Symbol) -> Symbol | None:
         new = symbol(old.quantity, (*old.perturbations, perturbation), old.dots)
         if not new.is_intermediate:
@@ -107,6 +111,8 @@ def derivative(polynomial: Polynomial, kind: Kind, perturbation: Perturbation) -
 
 
 def time_derivative(polynomial: Polynomial, kind: Kind) -> Polynomial:
+    """i∂/∂t of a polynomial."""
+
     def tangent(old: Symbol) -> Symbol | None:
         quantity = old.quantity
         is_constant = quantity.orders == () and not quantity.linear_in and not old.is_intermediate
@@ -233,5 +239,6 @@ def _with_values(monomial: Monomial, values: dict[int, Polynomial]) -> Iterable[
 
 
 def lone_symbol(polynomial: Polynomial) -> Symbol | None:
+    """The symbol that is the whole polynomial, or None."""
     first = polynomial[0].factors[0].tensor if len(polynomial) == 1 and polynomial[0].factors else None
     return first if isinstance(first, Symbol) and polynomial == first.as_polynomial() else None

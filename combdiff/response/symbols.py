@@ -114,13 +114,16 @@ class Symbol(t.Variable):
 
     @property
     def kind(self) -> Kind:
+        """What it is, such as a "matrix" or a "vector"."""
         return self.quantity.kind
 
     @property
     def is_intermediate(self) -> bool:
+        """Whether it has a definition, so that no evaluator is asked for it."""
         return self.quantity.definition is not None
 
     def with_dots(self, dots: int) -> Symbol:
+        """The same symbol under i∂/∂t applied so many times."""
         return symbol(self.quantity, self.perturbations, dots)
 
     def is_derivative_of(self, other: Symbol) -> bool:
@@ -130,10 +133,12 @@ class Symbol(t.Variable):
         return self.quantity is other.quantity
 
     def listing_order(self) -> tuple[object, ...]:
+        """A key that sorts by name, and then from the lowest derivative up."""
         names = [perturbation.name for perturbation in self.perturbations]
         return self.name, len(names), names, self.dots, self.quantity.mark
 
     def labels(self) -> Typeset:
+        """The names of its perturbations, typeset."""
         return typeset.names([perturbation.name for perturbation in self.perturbations])
 
     def typeset(self) -> Typeset:
@@ -148,22 +153,26 @@ class Symbol(t.Variable):
         return self.under_dots(name)._replace(latex=name.latex) if self.dots == 1 else self.under_dots(name)
 
     def under_dots(self, shown: Typeset) -> Typeset:
+        """Typesets its i∂/∂t around `shown`."""
         for _ in range(self.dots):
             shown = Typeset("i∂t({})", r"\left(\mathrm{{i}}\partial_{{t}} {}\right)").of(shown)
         return shown
 
     def as_polynomial(self) -> Polynomial:
+        """The core polynomial of its elements."""
         return (single(Factor(self, axes_of(self.kind))),)
 
 
 @lru_cache(maxsize=1 << 14)
 def symbol(quantity: Quantity, perturbations: Perturbations = (), dots: int = 0) -> Symbol:
+    """The one variable for this derivative of a quantity."""
     symmetry = _EXCHANGE_OF_ELECTRONS if quantity.kind == "two-electron integral" else NO_SYMMETRY
     declared = t.TensorType(DOMAINS[quantity.kind], False, symmetry)
     return Symbol(quantity.name, declared, 0, quantity, in_order(perturbations), dots)
 
 
 def in_order(perturbations: Iterable[Perturbation]) -> Perturbations:
+    """The perturbations sorted by name, which must tell them apart."""
     ordered = tuple(sorted(perturbations, key=lambda perturbation: perturbation.name))
     for first, second in zip(ordered, ordered[1:]):
         if first.name == second.name and first is not second:
@@ -184,6 +193,7 @@ def checked_perturbations(given: Iterable[object]) -> Perturbations:
 
 
 def axes_of(kind: Kind) -> tuple[Index, ...]:
+    """The free indices of every expression of this kind."""
     return canonical_axes(DOMAINS[kind])
 
 
@@ -195,5 +205,6 @@ def symbol_in(tensor: t.Tensor) -> Symbol | None:
 
 
 def symbols_in(polynomial: Polynomial) -> list[Symbol]:
+    """Each symbol that the factors read, once."""
     tensors = dict.fromkeys(factor.tensor for monomial in polynomial for factor in monomial.factors)
     return list(dict.fromkeys(found for found in map(symbol_in, tensors) if found is not None))

@@ -111,6 +111,14 @@ def test_a_hubbard_chain_inside_its_band():
     assert polarizability(hubbard(sites, strength), frequency).item() == pytest.approx(expected, rel=1e-8)
 
 
+def test_equations_that_the_diagonal_does_not_describe():
+    rng = np.random.default_rng(5)
+    gaps, right = np.linspace(1, 3, 400), rng.normal(size=(1, 400))
+    matrix = np.diag(gaps - 2) + rng.normal(size=(400, 400)) / 20
+    got = mean_field.solve_shifted(lambda rows: rows @ matrix, gaps, np.asarray(2.0), right, "x")
+    assert np.allclose(got @ matrix, right, atol=1e-8)
+
+
 def test_what_does_not_converge_gives_its_last_iterate(monkeypatch):
     with pytest.raises(manybody.ConvergenceError, match="no gap") as caught:
         hubbard(8, 4.0, ring=True)
