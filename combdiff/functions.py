@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,7 +30,7 @@ from combdiff.runtime.libraries import as_argument, common_library, hidden_from_
 from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Checks, Options, Runner, as_callables
 from combdiff.runtime.storage import packed, unpacked
-from combdiff.simplify import are_equal, expand, simplify
+from combdiff.simplify import are_equal, expand, running_form, simplify
 from combdiff.simplify.textbook import as_in_textbooks, textbook
 
 if TYPE_CHECKING:
@@ -43,9 +42,6 @@ _NOMINAL_SIZE = 64
 _MOST_RELATIVES = 256
 # Arguments of these types go straight to NumPy.
 _PLAIN = frozenset([np.ndarray, float, int, complex, np.float64, np.complex128, list])
-
-# Functions that differ only in their bound arguments or options simplify once.
-_simplified_forms: WeakKeyDictionary[Definition, Definition] = WeakKeyDictionary()
 
 
 class Function:
@@ -72,25 +68,29 @@ class Function:
         """The names of the arguments that a call takes, in order."""
         return tuple(parameter.name for parameter in self._free)
 
+    @property
+    def _running(self) -> Definition:
+        """The normal form that runs, with the arithmetic as it was written."""
+        return running_form(self._definition)
+
     @cached_property
     def _simplified(self) -> Definition:
-        if self._definition not in _simplified_forms:
-            _simplified_forms[self._definition] = simplify(self._definition)
-        return _simplified_forms[self._definition]
+        """The algebraic normal form, from which formulas are printed."""
+        return simplify(self._definition)
 
     @cached_property
     def _unassumed(self) -> Definition:
-        """The normal form that may still be differentiated."""
+        """The algebraic normal form with no assumption applied."""
         return simplify(self._definition, assume=False) if self._definition.assumptions else self._simplified
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self._simplified, self._bound, self._options)
+        return Runner(self._running, self._bound, self._options)
 
     @cached_property
     def _library_runner(self) -> LibraryRunner:
         fixed = {name: value for name, value in self._bound.items() if name not in self._foreign}
-        return LibraryRunner(self._definition, fixed, self._options, self._simplified)
+        return LibraryRunner(self._definition, fixed, self._options)
 
     def __call__(self, /, *args: Any, **named: Any) -> Any:
         if not named and len(args) == self._plain_count and _PLAIN.issuperset(map(type, args)):
@@ -176,7 +176,7 @@ class Function:
         names = names or (self.parameters if len(self._free) == 1 else ())
 
         def make() -> Function:
-            return Function(OPERATORS[operator](self._unassumed, names), self._bound, self._options)
+            return Function(OPERATORS[operator](self._definition, names), self._bound, self._options)
 
         return self._relative((operator, *names), make)
 
@@ -317,7 +317,7 @@ class Function:
 
     def plan(self, /, **sizes: int) -> Plan:
         """The kernels that would run for these sizes, in double precision, with their flops and memory."""
-        return described(scheduled(self._simplified, self._target(sizes, None), fused))
+        return described(scheduled(self._running, self._target(sizes, None), fused))
 
     def source(self, /, library: str = "numpy", **sizes: int) -> str:
         """A module for "numpy", "torch" or "jax" that needs no combdiff, with a function of this name.
@@ -330,7 +330,7 @@ class Function:
         if library not in list(NAMESPACES):
             raise CombdiffError(f'the library is "numpy", "torch" or "jax", not {library!r}')
         target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
-        schedule = scheduled(self._simplified, target)
+        schedule = scheduled(self._running, target)
         return Export(schedule, str(self), self._bound, {**self._options.sizes, **sizes})
 
     def objective(self, /, **start: Any) -> Objective:

@@ -27,7 +27,8 @@ def rounding_bound(residual: t.Tensor, unknown: t.Variable) -> tuple[t.Tensor, b
         else:
             bounds[tensor] = elementwise(absolute, tensor)
             is_complete &= tensor is unknown
-    return simplify_tensor(bounds.get(residual) or elementwise(absolute, residual)), is_complete
+    bound = bounds.get(residual) or elementwise(absolute, residual)
+    return simplify_tensor(bound, as_written=True), is_complete
 
 
 def _array_bound(array: t.Array, bounds: dict[t.Tensor, t.Tensor]) -> t.Scalar:

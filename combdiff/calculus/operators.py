@@ -6,18 +6,19 @@ Each simplifies what it is given, but leaves its own result unsimplified.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 from combdiff.calculus.pullback import cotangents, placeholder
 from combdiff.errors import CombdiffError
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, tabulate
-from combdiff.ir.definition import Definition, Origin, Result, unused_name
+from combdiff.ir.definition import Definition, LazyFormula, Origin, Result, unused_name
 from combdiff.ir.indices import Index, equal_in, fresh_axes
 from combdiff.ir.polynomial import monomials
 from combdiff.ir.symmetry import Move
 from combdiff.operations import apply
-from combdiff.simplify import simplify
+from combdiff.simplify import running_form, simplify
 from combdiff.simplify.quotients import is_quotient
 
 
@@ -46,7 +47,7 @@ def pushforward(function: Definition, names: Sequence[str]) -> Definition:
     tangents = _new_parameters(function, "v", [variable.type for variable in variables])
     ks = [placeholder("k", _cotangent_type(output)) for output in function.outputs]
     results, labels = _pulled(function, ks, variables, project=False)
-    linear = simplify(replace(function, result=tuple(results), labels=labels), assume=False)
+    linear = running_form(replace(function, result=tuple(results), labels=labels), assume=False)
     results, labels = _pulled(linear, tangents, ks)
     # Only the pullback of an unknown function still mentions k, and does not depend on it.
     # A check that the derivative exists does too, and must see a cotangent that is in no way special.
@@ -125,7 +126,7 @@ def _prepared(
         if variable in variables:
             raise CombdiffError(f"`{name}` is named twice in `{operator}`")
         variables.append(variable)
-    function = simplify(function, assume=False)
+    function = running_form(function, assume=False)
     # A derivative may have a named quotient's factors without reading the quotient itself.
     quotients = [named for named in node.find(function.outputs, t.Named) if is_quotient(named)]
     return replace(function, labels=(*function.labels, *quotients)), variables
@@ -206,6 +207,11 @@ def _derived(
     labels: tuple[t.Named, ...],
     added: Sequence[t.Variable] = (),
 ) -> Definition:
+    @cache
+    def algebraic() -> Definition:
+        """The algebraic form has a derivative of its own, which is shorter than that of the form that runs."""
+        return OPERATORS[operator](simplify(function, assume=False), names)
+
     return replace(
         function,
         name="_".join([function.name, operator, *names]),
@@ -213,4 +219,5 @@ def _derived(
         result=result,
         labels=labels,
         origin=Origin(operator, tuple(names), function.name, function.origin),
+        formula=LazyFormula(result, algebraic) if function.as_written else None,
     )

@@ -7,16 +7,17 @@ These are equations 27 and 23 of Li and Damle.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from itertools import count
 from typing import NamedTuple
 
 from combdiff.calculus.adjoints import LoopAdjoints
 from combdiff.calculus.combinators import B, C, Combinator, Select, arguments_of, eliminate
 from combdiff.calculus.rules import scalar_pullback, tensor_pullback
+from combdiff.calculus.vanishing import masked_where_flat
 from combdiff.ir import facts, node
 from combdiff.ir import terms as t
-from combdiff.ir.build import add, contract, elementwise, guard, tabulate
+from combdiff.ir.build import contract, elementwise, guard, tabulate
 from combdiff.ir.indices import Index, equal_in, fresh_axes
 from combdiff.ir.terms import Scalar, Tensor
 from combdiff.operations import application, apply
@@ -51,6 +52,7 @@ def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tenso
     # The results of one loop or decomposition are pulled back together, at the earliest of them.
     earliest = {x.sibling(0): x for x in reversed(stages) if isinstance(x, t.Loop | t.Application)}
     adjoints = LoopAdjoints(cotangents, placeholder, stages)
+    varying = {*stages, *variables}
     for tensor, combinator in reversed(stages.items()):
         if tensor in received:
             found[tensor] = _total(tensor, received[tensor])
@@ -59,12 +61,12 @@ def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tenso
             results = map(tensor.sibling, range(len(tensor.operation.outputs)))
             ks = {y.output: found[y] for y in results if y in found and y in stages}
             if ks and earliest[tensor.sibling(0)] is tensor:
-                pulled = _pull(Select(*tensor.args), joint(tensor, ks))
+                pulled = _pull(Select(*tensor.args), joint(tensor, ks), varying)
         elif not isinstance(tensor, t.Loop):
-            pulled = _pull(combinator, found[tensor]) if tensor in found else ()
+            pulled = _pull(combinator, found[tensor], varying) if tensor in found else ()
         elif earliest[tensor.sibling(0)] is tensor:
-            pairs = adjoints.pulled(tensor, {*stages, *variables}, found)
-            pulled = [part for argument, k in pairs for part in _pull(Select(argument), k)]
+            pairs = adjoints.pulled(tensor, varying, found)
+            pulled = [part for argument, k in pairs for part in _pull(Select(argument), k, varying)]
         for contribution in pulled:
             received[contribution.tensor].append(contribution)
     return found | {variable: _total(variable, received[variable]) for variable in variables}
@@ -72,13 +74,13 @@ def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tenso
 
 def _total(tensor: Tensor, contributions: list[Contribution]) -> Tensor:
     axes = tensor.axes if isinstance(tensor, t.Array) else fresh_axes(tensor.domains)
-    total = add(t.Array(part.axes, part.element)[axes] for part in contributions)
+    total: Scalar = t.Accumulation(tuple(t.Array(part.axes, part.element)[axes] for part in contributions))
     if total.is_complex and not tensor.is_complex:
         total = apply("re", total)
     return t.Array(axes, guard(facts.defined_where(tensor) if isinstance(tensor, t.Array) else (), total))
 
 
-def _pull(combinator: Combinator, k: Scalar | Tensor) -> Iterator[Contribution]:
+def _pull(combinator: Combinator, k: Scalar | Tensor, varying: Set[Tensor]) -> Iterator[Contribution]:
     match combinator:
         case Select():
             assert isinstance(k, Tensor)
@@ -86,20 +88,21 @@ def _pull(combinator: Combinator, k: Scalar | Tensor) -> Iterator[Contribution]:
             yield Contribution(combinator.tensor, axes, k[axes])
         case C():
             assert isinstance(k, Tensor)
-            for part in _pull(combinator.body, k[combinator.indices]):
+            for part in _pull(combinator.body, k[combinator.indices], varying):
                 yield part._replace(element=contract(combinator.indices, part.element))
         case B():
-            for position, pulled in _pull_operation(combinator, k).items():
+            for position, pulled in _pull_operation(combinator, k, varying).items():
                 argument = combinator.arguments[position]
                 assert argument is not None
-                yield from _pull(argument, pulled)
+                yield from _pull(argument, pulled, varying)
 
 
-def _pull_operation(composition: B, k: Scalar | Tensor) -> dict[int, Scalar | Tensor]:
+def _pull_operation(composition: B, k: Scalar | Tensor, varying: Set[Tensor]) -> dict[int, Scalar | Tensor]:
     operation = composition.operation
     active = [n for n, argument in enumerate(composition.arguments) if argument is not None]
     if isinstance(operation, Scalar):
         assert isinstance(k, Scalar)
+        k = masked_where_flat(operation, k, varying)
         return {n: scalar_pullback(operation, n, k) for n in active}
     assert isinstance(k, Tensor)
     if isinstance(operation, t.Root):
@@ -127,7 +130,7 @@ def jacobian(output: Tensor, variable: Tensor) -> Tensor:
 
 def solve_linearised(residual: Tensor, unknown: t.Variable, right: Tensor, transposed: bool) -> Tensor:
     """J⁻¹ right or J⁻ᵀ right, for the Jacobian J of the residual. Where J is diagonal, nothing is inverted."""
-    matrix, rank = simplify_tensor(jacobian(residual, unknown)), unknown.rank
+    matrix, rank = simplify_tensor(jacobian(residual, unknown), as_written=True), unknown.rank
     closed = node.find([matrix], t.Array)[-2 if matrix.free_indices else -1]
     rows, columns = closed.axes[closed.rank - 2 * rank :][:rank], closed.axes[closed.rank - rank :]
     diagonal = [equal_in(i.domain, i, j) in facts.support(closed) for i, j in zip(rows, columns)]

@@ -23,7 +23,7 @@ def root(variable: t.Variable, equation: t.Tensor, start: t.Tensor) -> t.Tensor:
 
 
 def _real_root(unknown: t.Variable, equation: t.Tensor, start: t.Tensor) -> t.Root:
-    residual = simplify_tensor(elementwise(lambda x: apply("re", x), equation))
+    residual = simplify_tensor(elementwise(lambda x: apply("re", x), equation), as_written=True)
     return t.Root(unknown, residual, solve_linearised(residual, unknown, residual, transposed=False), start)
 
 

@@ -81,6 +81,7 @@ class Elaborator:
                 )
             ),
             tuple(self.declarations.types.items()),
+            as_written=True,
         )
 
     def _parameters(
@@ -297,7 +298,7 @@ class Elaborator:
     def _function(self, _: Syntax, header: Syntax, body: Syntax) -> Value:
         parameters = self._parameters(header, placeholder)
         with self.scope.nested({parameter.name: parameter for parameter in parameters}):
-            return Definition("fn", parameters, self._converted(_result, body))
+            return Definition("fn", parameters, self._converted(_result, body), as_written=True)
 
     def _call(self, syntax: Syntax, callee: Any, listed: Any, guard: Any, body: Any) -> Value:
         written = listed.children if listed else []

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.ir import node
@@ -25,6 +25,13 @@ class Origin:
     inner: Origin | None = None
 
 
+class LazyFormula(NamedTuple):
+    """Says that `result` equals that of another definition, which is made only if it is asked for."""
+
+    result: Result
+    definition: Callable[[], Definition]
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     name: str
@@ -41,6 +48,10 @@ class Definition:
     # The names that `type` statements give to types.
     type_names: tuple[tuple[str, node.Node], ...] = ()
     origin: Origin | None = None
+    # A person wrote its arithmetic, so the form that runs keeps that as it is.
+    as_written: bool = False
+    # What formulas are made from, for as long as the result is the one that this names.
+    formula: LazyFormula | None = None
 
     @property
     def outputs(self) -> tuple[Tensor, ...]:

@@ -67,7 +67,8 @@ def tensors_in(roots: Iterable[Node]) -> list[Tensor]:
 
 @bottom_up
 def is_transcendental(tensor: Tensor) -> bool:
-    is_own = function_of(tensor) is not None or (
+    function = function_of(tensor)
+    is_own = (function is not None and not function.powers) or (
         isinstance(tensor, Application) and not tensor.operation.algebraic
     )
     return is_own or any(map(is_transcendental, operands(tensor)))
@@ -100,7 +101,7 @@ def is_nonnegative(tensor: Tensor) -> bool:
     if tensor.is_complex:
         return False
     if (function := function_of(tensor)) is not None:
-        return function.nonnegative
+        return function.nonnegative or (bool(function.powers) and _keeps_its_sign(tensor))
     if isinstance(tensor, Application):
         return tensor.operation.nonnegative
     if isinstance(tensor, Array) and isinstance(tensor.body, Position):
@@ -111,6 +112,15 @@ def is_nonnegative(tensor: Tensor) -> bool:
             for m in monomials(array.body)
         )
     return tensor is PI
+
+
+def _keeps_its_sign(product: Tensor) -> bool:
+    """Tells whether a row that multiplies or divides is applied to two arguments of the same sign."""
+    args = monomials_in(product)
+    is_square = len(args) == 2 and args[0] == args[1].conjugate()
+    return is_square or all(
+        m.coefficient > 0 and all(is_nonnegative(f.tensor) for f in m.factors) for m in args
+    )
 
 
 def _is_nonnegative_in(monomial: Monomial, factor: Factor) -> bool:

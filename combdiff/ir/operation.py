@@ -118,6 +118,10 @@ class Elementwise(Operation):
     # What it is as a polynomial in z and conj(z), if it is one.
     expansion: Rule | None = None
     ratio_of: tuple[str, str] | None = None
+    # It is the product of its arguments to these powers.
+    powers: tuple[int, ...] = ()
+    # What the algebraic normal form has in its place, if the row is there only for the sake of rounding.
+    in_formulas: Rule | None = None
 
     @property
     def indicator(self) -> bool:

@@ -112,6 +112,12 @@ class Add(Scalar):
     terms: tuple[Scalar, ...]
 
 
+class Accumulation(Add):
+    """The sum of the cotangents that one tensor receives. Their order is the compiler's to choose."""
+
+    terms: tuple[Scalar, ...]
+
+
 class Mul(Scalar):
     factors: tuple[Scalar, ...]
 

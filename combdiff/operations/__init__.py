@@ -1,6 +1,7 @@
 """The one table of operations, by subject. Every stage of the compiler reads its rows."""
 
 from combdiff.operations import (  # noqa: F401 (they fill the table)
+    arithmetic,
     elementary,
     fourier,
     matrices,

@@ -101,9 +101,18 @@ arccosh = elementwise("arccosh", lambda x: (x - 1) ** -HALF * (x + 1) ** -HALF, 
 arctanh = elementwise("arctanh", lambda x: 1 / (1 - x**2), singular=True, branch_cut=True, **_ODD)
 
 sigmoid: Builder = elementwise(
-    "sigmoid", lambda x: sigmoid(x) * (1 - sigmoid(x)), spellings=("expit",), nonnegative=True,
+    "sigmoid", lambda x: sigmoid(x) * cosigmoid(x), spellings=("expit",), nonnegative=True,
     kernels=Kernels("logistic(np, {0})", torch="torch.sigmoid({0})", helpers=(logistic,)),
     in_proofs=lambda x: 1 / (1 + exp(-x)))
+# 1 - sigmoid(x), which keeps its digits where sigmoid(x) is close to 1.
+cosigmoid: Builder = elementwise(
+    "cosigmoid", lambda x: -sigmoid(x) * cosigmoid(x), spellings=(), nonnegative=True,
+    kernels=Kernels("logistic(np, -{0})", torch="torch.sigmoid(-{0})", helpers=(logistic,)),
+    in_formulas=lambda x: 1 - sigmoid(x))
+logcosh = elementwise(
+    "logcosh", tanh, spellings=(), parities=(1,), at_zero=0, real_only=True, nonnegative=True,
+    kernels="np.log1p(2 * np.sinh(np.clip({0}, -20, 20) / 2) ** 2) + np.clip(np.abs({0}) - 20, 0, None)",
+    in_formulas=lambda x: log(cosh(x)))
 softplus = elementwise(
     "softplus", sigmoid, real_only=True, nonnegative=True, in_proofs=lambda x: log(1 + exp(x)),
     kernels="np.clip({0}, 0, None) + np.log1p(np.exp(-np.abs({0})))")

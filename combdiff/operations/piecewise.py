@@ -12,7 +12,8 @@ from combdiff.operations.table import ELEMENTWISE, Builder, apply, constant, ele
 _STAIRS: dict[str, Any] = {"jumps": True, "real_only": True}
 
 
-def _comparison(name: str, negation: str, kernel: str, sign: str, **facts: Any) -> Callable[..., Scalar]:
+def comparison(name: str, negation: str, kernel: str, sign: str, **facts: Any) -> Callable[..., Scalar]:
+    """Enters a row that is 1 where a comparison holds, and 0 elsewhere."""
     facts |= {"real_valued": True, "nonnegative": True, "jumps": True, "selects": True, "spellings": ()}
     latex = rf"\left[{{0}} {sign} {{1}}\right]"
     return elementwise(name, constant, constant, kernels=kernel, latex=latex, negation=negation, **facts)
@@ -40,16 +41,16 @@ def is_number(x: Scalar) -> Scalar:
 
 
 # fmt: off
-equal = _comparison("equal", "not_equal", "{0} == {1}", "=", symbol="==", exact=operator.eq, commutative=True)
-not_equal = _comparison("not_equal", "equal", "{0} != {1}", r"\ne", symbol="!=", exact=operator.ne, commutative=True)
-greater = _comparison("greater", "not_greater", "{0} > {1}", ">", symbol=">", exact=operator.gt, real_only=True)
-at_least = _comparison("at_least", "not_at_least", "{0} >= {1}", r"\ge", symbol=">=", exact=operator.ge,
-                       real_only=True)
+equal = comparison("equal", "not_equal", "{0} == {1}", "=", symbol="==", exact=operator.eq, commutative=True)
+not_equal = comparison("not_equal", "equal", "{0} != {1}", r"\ne", symbol="!=", exact=operator.ne, commutative=True)
+greater = comparison("greater", "not_greater", "{0} > {1}", ">", symbol=">", exact=operator.gt, real_only=True)
+at_least = comparison("at_least", "not_at_least", "{0} >= {1}", r"\ge", symbol=">=", exact=operator.ge,
+                      real_only=True)
 # These two differ from <= and < in that a NaN passes them.
-not_greater = _comparison("not_greater", "greater", "np.logical_not({0} > {1})", r"\le", exact=operator.le,
-                          real_only=True, in_proofs=lambda a, b: at_least(b, a))
-not_at_least = _comparison("not_at_least", "at_least", "np.logical_not({0} >= {1})", "<", exact=operator.lt,
-                           real_only=True, in_proofs=lambda a, b: greater(b, a))
+not_greater = comparison("not_greater", "greater", "np.logical_not({0} > {1})", r"\le", exact=operator.le,
+                         real_only=True, in_proofs=lambda a, b: at_least(b, a))
+not_at_least = comparison("not_at_least", "at_least", "np.logical_not({0} >= {1})", "<", exact=operator.lt,
+                          real_only=True, in_proofs=lambda a, b: greater(b, a))
 
 step = elementwise("step", constant, kernels="cast({0} > 0, real)", spellings=(), degree=0, nonnegative=True,
                    selects=True, exact=lambda x: x > 0, in_proofs=lambda x: greater(x, 0), **_STAIRS)

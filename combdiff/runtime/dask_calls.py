@@ -24,7 +24,7 @@ from combdiff.runtime.runner import Runner
 from combdiff.runtime.sizes import check_range, evaluated
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.runtime.symmetries import SymmetryCheck, tolerance
-from combdiff.simplify import simplify
+from combdiff.simplify import running_form
 
 _CORNER_ELEMENTS = 1 << 16
 
@@ -136,4 +136,4 @@ def _in_one_task(
 
 def _run(state: Mapping[str, Any], *values: Any) -> list[Any]:
     definition, bound, options = unpacked(state)
-    return [np.asarray(y) for y in leaves(Runner(simplify(definition), bound, options)(values))]
+    return [np.asarray(y) for y in leaves(Runner(running_form(definition), bound, options)(values))]

@@ -25,7 +25,7 @@ from combdiff.runtime.libraries import as_argument, shape_and_kind
 from combdiff.runtime.runner import Options, Runner, as_callables
 from combdiff.runtime.sizes import Sizes, check_table
 from combdiff.runtime.symmetries import SymmetryCheck
-from combdiff.simplify import simplify
+from combdiff.simplify import running_form
 
 T = TypeVar("T")
 
@@ -35,15 +35,9 @@ _MOST_REMEMBERED = 256
 class LibraryRunner:
     """Runs a definition on another library's arrays. `bound` holds NumPy arrays and callables."""
 
-    def __init__(
-        self,
-        definition: Definition,
-        bound: Mapping[str, Any],
-        options: Options,
-        simplified: Definition | None = None,
-    ) -> None:
+    def __init__(self, definition: Definition, bound: Mapping[str, Any], options: Options) -> None:
         self.definition, self.bound, self.options = definition, bound, options
-        self.simplified = simplified or simplify(definition)
+        self.simplified = running_form(definition)
         self.free = [parameter for parameter in definition.parameters if parameter.name not in bound]
         self.variables = [parameter for parameter in self.free if isinstance(parameter, t.Variable)]
         self.outputs = self.simplified.outputs
@@ -68,10 +62,9 @@ class LibraryRunner:
     def derivative(self, operator: str, positions: Sequence[int]) -> LibraryRunner:
         """Returns a derivative with respect to the variables at these positions."""
         names = [self.variables[position].name for position in positions]
-        start = self.definition if self.definition.assumptions else self.simplified
         return self.remembered(
             (operator, *names),
-            lambda: LibraryRunner(OPERATORS[operator](start, names), self.bound, self.options),
+            lambda: LibraryRunner(OPERATORS[operator](self.definition, names), self.bound, self.options),
         )
 
     def batched(self, positions: Collection[int]) -> LibraryRunner:

@@ -6,11 +6,11 @@ from typing import Any
 
 from combdiff.errors import CombdiffError
 from combdiff.frontend.program import read_program
-from combdiff.ir.definition import Definition, Origin
+from combdiff.ir.definition import Definition, LazyFormula, Origin
 from combdiff.printing.readable import readable
 from combdiff.printing.text import program_text
 from combdiff.runtime.runner import Options
-from combdiff.simplify import simplify
+from combdiff.simplify import running_form, simplify
 
 FORMAT = 1
 
@@ -24,6 +24,7 @@ def packed(definition: Definition, bound: Mapping[str, Any], options: Options) -
         "format": FORMAT,
         # The copy may be differentiated, so no assumption is applied yet.
         "text": program_text(readable(simplify(replace(definition, name="f"), assume=False))),
+        "running_text": _running_text(definition),
         "name": definition.name,
         "origins": origins,
         "bound": dict(bound),
@@ -34,6 +35,13 @@ def packed(definition: Definition, bound: Mapping[str, Any], options: Options) -
     }
 
 
+def _running_text(definition: Definition) -> str | None:
+    """Returns the program that keeps the arithmetic as it was written, if it was written by a person."""
+    if not definition.as_written:
+        return None
+    return program_text(readable(replace(running_form(definition, assume=False), name="f")))
+
+
 def unpacked(state: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], Options]:
     if state["format"] > FORMAT:
         raise CombdiffError("this function was pickled by a later version of combdiff")
@@ -41,6 +49,12 @@ def unpacked(state: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], Opti
     for operator, variables, of in reversed(state["origins"]):
         origin = Origin(operator, variables, of, origin)
     (definition,) = read_program(state["text"], "<pickle>").values()
+    if state.get("running_text"):
+        formula = definition
+        (definition,) = read_program(state["running_text"], "<pickle>").values()
+        definition = replace(definition, formula=LazyFormula(definition.result, lambda: formula))
+    else:
+        definition = replace(definition, as_written=False)
     options = Options(checks=state["checks"], memory_limit=state["memory_limit"], sizes=state["sizes"])
     options = replace(options, picks_arguments=state.get("picks_arguments", False))
     return replace(definition, name=state["name"], origin=origin), state["bound"], options

@@ -1,11 +1,12 @@
 """Polynomial arithmetic in normal form: tidying products, and bracketing or expanding sums."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 
 from combdiff.ir import facts
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, Lookup, Wrapped, canonical_axes, in_slots
 from combdiff.ir.node import Node, postorder
+from combdiff.ir.operation import Elementwise
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
@@ -25,6 +26,7 @@ from combdiff.simplify.assumptions import Assumptions
 from combdiff.simplify.axes import (
     conjugated,
     read_at,
+    scaled,
 )
 from combdiff.simplify.brackets import Brackets
 from combdiff.simplify.collect import collect, merge_powers
@@ -38,7 +40,7 @@ _DEEPEST_REREADING = 20
 _MOST_SPLIT_TERMS = 256
 
 
-class Algebra(Brackets):
+class AlgebraicLaws(Brackets):
     """The laws of the normal form. With `expanding`, every polynomial is multiplied out, for `terms` and `equals`.
 
     Otherwise brackets stay, since they are more accurate, faster and easier to read, unless a trial
@@ -59,6 +61,52 @@ class Algebra(Brackets):
         self._closed.clear()
         self._expansions.clear()
 
+    def sum(self, parts: Sequence[Polynomial], is_unordered: bool) -> Polynomial:
+        """Adds polynomials, from left to right unless their order is of no account."""
+        return tuple(monomial for part in parts for monomial in part)
+
+    def product(self, factors: Sequence[tuple[Polynomial, int]], is_chain_rule: bool) -> Polynomial:
+        """Multiplies polynomials, each to the power 1 or -1."""
+        parts = [factor if power > 0 else self.power(factor, Fraction(-1)) for factor, power in factors]
+        scale, rest = Fraction(1), []
+        for part in parts:
+            if all(not m.factors and not m.dummies and not m.conditions for m in part):
+                scale *= sum(m.coefficient for m in part)
+            else:
+                rest.append(part)
+        if not scale:
+            return ()
+        if len(rest) == 1 and (abs(scale) == 1 or not scalars.is_difference(rest[0])):
+            return scaled(rest[0], scale)
+        product = Monomial(scale)
+        for part in map(self.as_product, rest):
+            if not part:
+                return ()
+            product = product.times(part[0])
+        return (product,)
+
+    def power(self, base: Polynomial, exponent: Fraction) -> Polynomial:
+        return scalars.power(self, base, exponent)
+
+    def applied(self, function: Elementwise, args: Sequence[Polynomial]) -> Polynomial:
+        return scalars.applied(self, function, args)
+
+    def restricted(
+        self, body: Polynomial, indices: tuple[Index, ...], conditions: tuple[Condition, ...]
+    ) -> Polynomial:
+        """Sums a polynomial over indices, where conditions hold."""
+        is_bracketed = indices and scalars.is_difference(body)
+        return self._under(self.as_product(body) if is_bracketed else body, indices, conditions)
+
+    def _under(
+        self, body: Polynomial, indices: tuple[Index, ...], conditions: tuple[Condition, ...]
+    ) -> Polynomial:
+        taken = [*indices, *(index for condition in conditions for index in condition.free_indices)]
+        return tuple(
+            m._replace(dummies=m.dummies + indices, conditions=m.conditions + conditions)
+            for m in (monomial.avoiding(taken) for monomial in body)
+        )
+
     def finish(self, body: Polynomial) -> Polynomial:
         if body not in self._finished:
             best = self.collected(body)
@@ -68,9 +116,13 @@ class Algebra(Brackets):
                     budgets.ran_out("expanding products of sums")
                 best = self._assumed(best if expanded is None else expanded)
             else:
-                best = self.quotients.condensed(self._shortest(best))
+                best = self.shortest(best)
             self._finished[body] = self._finished[best] = best
         return self._finished[body]
+
+    def shortest(self, body: Polynomial) -> Polynomial:
+        """Returns the form of a collected polynomial that has the least to write or to compute."""
+        return self.quotients.condensed(self._shortest(body))
 
     def _shortest(self, body: Polynomial) -> Polynomial:
         has_brackets = any(is_expandable(factor) for monomial in body for factor in monomial.factors)
@@ -110,24 +162,31 @@ class Algebra(Brackets):
             if monomial is None or not monomial.coefficient:
                 continue
             monomial = merge_powers(monomial)
-            may_split = len(waiting) < _MOST_SPLIT_TERMS or monomial.conditions
-            rewritten = self._opened(monomial) if may_split else None
+            may_split = len(waiting) < _MOST_SPLIT_TERMS or bool(monomial.conditions)
+            rewritten = self.rewritten(monomial, may_split)
             if rewritten is None:
-                rewritten = scalars.simplify_product(self, monomial)
-            if rewritten is None:
-                done.append(_with_sizes(_with_supports(monomial)))
+                done.append(_with_sizes(monomial if self.as_written else _with_supports(monomial)))
             else:
                 waiting += reversed(rewritten)
         return done
 
+    def rewritten(self, monomial: Monomial, may_split: bool) -> Polynomial | None:
+        """Takes one step towards the normal form of a product, or returns None if it is there."""
+        opened = self._opened(monomial) if may_split else None
+        return scalars.simplify_product(self, monomial) if opened is None else opened
+
+    def must_distribute(self, factor: Factor, monomial: Monomial) -> bool:
+        """Tells whether a bracket has to be multiplied out."""
+        return _must_distribute(factor, monomial)
+
     def _opened(self, monomial: Monomial) -> Polynomial | None:
         """Replaces one factor by its definition, where to compute the whole array would be wasteful or unsafe."""
         for place, factor in enumerate(monomial.factors):
-            if factor.power == 1 and _must_distribute(factor, monomial):
+            if factor.power == 1 and self.must_distribute(factor, monomial):
                 return substitute_factor(monomial, place, self.definition(factor))
             if _reads_a_part(factor) and self._depth < _DEEPEST_REREADING:
                 self._depth += 1
-                part = scalars.power(self, self.as_product(self.definition(factor)), Fraction(factor.power))
+                part = self.power(self.as_product(self.definition(factor)), Fraction(factor.power))
                 self._depth -= 1
                 if [f.tensor for m in part for f in m.factors] != [factor.tensor]:
                     return substitute_factor(monomial, place, part)
@@ -226,7 +285,8 @@ def _size(polynomial: Polynomial) -> tuple[int, int]:
     )
 
 
-def _ties_axes(monomial: Monomial) -> bool:
+def ties_axes(monomial: Monomial) -> bool:
+    """Tells whether it has a delta between two of its free indices."""
     tied = [c for c in monomial.conditions if c.relation == "=="]
     return len({index for c in tied for index in c.free_indices}.difference(monomial.dummies)) > 1
 
@@ -239,7 +299,7 @@ def _must_distribute(factor: Factor, monomial: Monomial) -> bool:
     if not terms or (len(terms) == 1 and not array.axes and not terms[0].factors and not terms[0].conditions):
         return True
     # A delta between axes would be stored as a dense matrix.
-    if (all if isinstance(factor.tensor, Named) else any)(map(_ties_axes, terms)):
+    if (all if isinstance(factor.tensor, Named) else any)(map(ties_axes, terms)):
         return True
     # Terms with different guards must each keep theirs, or a zero would meet an infinity.
     shared = len(facts.support(array))

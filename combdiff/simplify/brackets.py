@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from combdiff.ir import facts
 from combdiff.ir.indices import Index
+from combdiff.ir.operation import Elementwise
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, to_term
 from combdiff.ir.symmetry import generated_by, identity
 from combdiff.ir.terms import Array, Scalar
@@ -23,6 +24,8 @@ from combdiff.simplify.egraph import EGraph
 
 class Brackets(ABC):
     """Makes brackets. A bracket's contents are in normal form, and the laws that lead there are a subclass's."""
+
+    as_written = False
 
     def __init__(self, evaluate: Callable[[Scalar], Polynomial], expanding: bool) -> None:
         self.evaluate = evaluate
@@ -45,6 +48,10 @@ class Brackets(ABC):
     @abstractmethod
     def definition(self, factor: Factor) -> Polynomial:
         """Returns what the element that `factor` reads is, before its power and conjugation."""
+
+    def simpler_form(self, function: Elementwise, args: Sequence[Monomial]) -> Scalar | None:
+        """Returns another way to write a function of elements, if there is a better one."""
+        return function.rewrite(*(arg.term() for arg in args)) if function.rewrite else None
 
     def contents(self, factor: Factor) -> Polynomial:
         """Returns its definition, conjugated if the factor is."""

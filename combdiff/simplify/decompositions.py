@@ -19,7 +19,7 @@ def decomposed(application: t.Application) -> t.Tensor:
 @lru_cache(maxsize=256)
 def _normal_form(application: t.Application) -> t.Tensor:
     assert application.operation.decomposition is not None
-    return simplify_tensor(application.operation.decomposition(application))
+    return simplify_tensor(application.operation.decomposition(application), as_written=True)
 
 
 def with_kernels_only(definition: Definition) -> Definition:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from combdiff.errors import CombdiffError
 from combdiff.ir import facts, loops, node
 from combdiff.ir import terms as t
-from combdiff.ir.build import lookup
-from combdiff.ir.definition import Definition
+from combdiff.ir.build import elementwise, lookup
+from combdiff.ir.definition import Definition, LazyFormula
 from combdiff.ir.indices import Condition, Index, IndexExpr, Lookup, fresh_axes
 from combdiff.ir.polynomial import (
     Factor,
@@ -21,11 +21,14 @@ from combdiff.ir.polynomial import (
     polynomial_array,
     single,
 )
-from combdiff.simplify import budgets, scalars
-from combdiff.simplify.algebra import Algebra, position
+from combdiff.operations.elementary import re
+from combdiff.simplify import budgets
+from combdiff.simplify.algebra import AlgebraicLaws, position, ties_axes
 from combdiff.simplify.assumptions import oriented
 from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
+from combdiff.simplify.deferred import is_contraction
 from combdiff.simplify.field_derivatives import derivative_of_tensor
+from combdiff.simplify.written import WrittenLaws
 
 _SMALL_PRODUCT = 4
 
@@ -37,37 +40,80 @@ class Form(NamedTuple):
     body: Polynomial
 
 
-@node.building_terms()
 def simplify(definition: Definition, assume: bool = True, expanding: bool = False) -> Definition:
-    """Assumptions hold only at the point of evaluation, so what is still to be differentiated must not use them."""
+    """Returns the algebraic normal form, which is for comparing and printing.
+
+    Assumptions hold only at the point of evaluation, so what is still to be differentiated must not use them.
+    """
+    while definition.formula is not None and definition.formula.result == definition.result:
+        source = definition.formula.definition()
+        definition = replace(definition, result=source.result, labels=source.labels, formula=source.formula)
+    return _normalised(replace(definition, as_written=False, formula=None), assume, expanding)
+
+
+def running_form(definition: Definition, assume: bool = True) -> Definition:
+    """Returns the normal form that runs and is differentiated. Arithmetic that a person wrote stays as it is."""
+    assume &= bool(definition.assumptions)
+    known, slot = vars(definition), f"_running_form_{assume}"
+    if slot not in known:
+        form = _normalised(definition, assume, finds_idioms=True)
+        if definition.as_written:
+            form = _as_real_as_its_formula(form, definition, assume)
+            form = replace(form, formula=LazyFormula(form.result, lambda: definition))
+        known[slot] = vars(form)[slot] = form
+    running: Definition = known[slot]
+    return running
+
+
+def _as_real_as_its_formula(form: Definition, source: Definition, assume: bool) -> Definition:
+    """Takes the real part of each output that only algebra shows to be real."""
+    if not any(y.is_complex and (source.origin is None or not y.rank) for y in form.outputs):
+        return form
+    pairs = zip(form.outputs, simplify(source, assume).outputs)
+    outputs = [elementwise(re, y) if y.is_complex and not exact.is_complex else y for y, exact in pairs]
+    return form if tuple(outputs) == form.outputs else _normalised(form.with_outputs(outputs))
+
+
+def simplify_tensor(tensor: t.Tensor, as_written: bool = False) -> t.Tensor:
+    """Returns a tensor's algebraic normal form, or the one that keeps its arithmetic as written."""
+    return _normalised(Definition("", (), tensor, as_written=as_written)).outputs[0]
+
+
+@node.building_terms()
+def _normalised(
+    definition: Definition, assume: bool = False, expanding: bool = False, finds_idioms: bool = False
+) -> Definition:
     if assume and definition.assumptions:
         sides = tuple(
             (simplify_tensor(left), simplify_tensor(right)) for left, right in definition.assumptions
         )
         definition = replace(definition, assumptions=sides)
     for _ in range(budgets.PASSES):
-        normaliser = Normaliser(definition.outputs, definition.labels, expanding)
+        normaliser = Normaliser(definition, expanding, finds_idioms)
         with normaliser.algebra.egraph:
             for left, right in definition.assumptions if assume else ():
                 normaliser.assume(left, right)
             normaliser.learn_quotients()
             outputs = tuple(normaliser.output(output) for output in definition.outputs)
             labels = normaliser.labels_in(outputs)
-        settled = outputs == definition.outputs or expanding or not _has_needless_intermediate(outputs)
+        settled = outputs == definition.outputs or expanding
         definition = replace(definition.with_outputs(outputs), labels=labels)
-        if settled:
+        if settled or not _has_needless_intermediate(outputs, definition.as_written):
             break
     return definition
 
 
-def simplify_tensor(tensor: t.Tensor) -> t.Tensor:
-    return simplify(Definition("", (), tensor)).outputs[0]
-
-
-def _has_needless_intermediate(outputs: Sequence[t.Tensor]) -> bool:
+def _has_needless_intermediate(outputs: Sequence[t.Tensor], as_written: bool) -> bool:
     """Merging terms can leave a shared array with one reader, which another pass would fold it into."""
     tensors = facts.tensors_in(outputs)
     readers = Counter(operand for tensor in tensors for operand in facts.operands(tensor))
+    if as_written:
+        return any(
+            readers[factor.tensor] == 1 and _joins_a_contraction(factor, monomial)
+            for tensor in tensors
+            for monomial in facts.monomials_in(tensor)
+            for factor in monomial.factors
+        )
     return any(
         len(monomials(factor.tensor.body)) == 1 or len(monomial.factors) == 1
         for tensor in tensors
@@ -79,9 +125,24 @@ def _has_needless_intermediate(outputs: Sequence[t.Tensor]) -> bool:
     )
 
 
+def _joins_a_contraction(factor: Factor, reader: Monomial) -> bool:
+    terms = facts.monomials_in(factor.tensor) if polynomial_array(factor.tensor) and factor.power == 1 else []
+    is_alone = len(reader.factors) == 1 or (len(terms) == 1 and bool(reader.dummies))
+    return is_alone and bool(terms) and all(is_contraction(term) for term in terms)
+
+
 class Normaliser:
-    def __init__(self, outputs: Sequence[t.Tensor], labels: Sequence[t.Named], expanding: bool) -> None:
-        self.algebra = Algebra(self.scalar, expanding)
+    """Brings the tensors of one definition to normal form, under the algebraic laws or the written ones."""
+
+    def __init__(self, definition: Definition, expanding: bool, finds_idioms: bool) -> None:
+        outputs, labels = definition.outputs, definition.labels
+        self.algebra = (
+            WrittenLaws(self.scalar, finds_idioms)
+            if definition.as_written
+            else AlgebraicLaws(self.scalar, expanding)
+        )
+        # The terms that are linear in a cotangent.
+        self._pulled: set[node.Node] = set()
         self._polynomials: dict[node.Node, Polynomial] = {}
         self._forms: dict[node.Node, Form] = {}
         self._given_labels = labels
@@ -131,7 +192,7 @@ class Normaliser:
         self._runs.clear()
 
     def learn_quotients(self) -> None:
-        for label in self._given_labels if not self.algebra.expanding else ():
+        for label in self._given_labels if not (self.algebra.expanding or self.algebra.as_written) else ():
             if not label.weak and isinstance(label.value, t.Array) and isinstance(label.value.body, t.Mul):
                 self.form(label)
 
@@ -151,6 +212,8 @@ class Normaliser:
             )
 
         for term in node.postorder([root], lambda term: is_new(term) and not isinstance(term, t.Root)):
+            if isinstance(term, t.Accumulation) or not self._pulled.isdisjoint(term.children):
+                self._pulled.add(term)
             if isinstance(term, t.Scalar) and is_new(term):
                 self._polynomials[term] = self._scalar(term)
             elif isinstance(term, t.Tensor) and is_new(term):
@@ -167,51 +230,34 @@ class Normaliser:
                 axes, body = self._forms[term.tensor]
                 return read_at(body, axes, [self._subscript(arg) for arg in term.args])
             case t.Add():
-                return tuple(monomial for part in term.terms for monomial in known[part])
+                return algebra.sum([known[part] for part in term.terms], isinstance(term, t.Accumulation))
             case t.Mul():
-                return self._product([known[factor] for factor in term.factors])
+                is_chain_rule = term in self._pulled
+                return algebra.product([self._operand(f, is_chain_rule) for f in term.factors], is_chain_rule)
             case t.Power():
-                return scalars.power(algebra, known[term.base], term.exponent)
+                return algebra.power(known[term.base], term.exponent)
             case t.Conj():
                 return conjugated(known[term.value])
+            case t.Apply() if term.operation.in_formulas and not algebra.as_written:
+                return self.scalar(term.operation.in_formulas(*term.args))
             case t.Apply():
-                return scalars.applied(algebra, term.operation, [known[arg] for arg in term.args])
+                return algebra.applied(term.operation, [known[arg] for arg in term.args])
             case t.Sum():
-                return self._restricted(known[term.body], term.indices, ())
+                return algebra.restricted(known[term.body], term.indices, ())
             case t.Guard():
-                return self._restricted(known[term.body], (), tuple(map(self._subscript, term.conditions)))
+                return algebra.restricted(known[term.body], (), tuple(map(self._subscript, term.conditions)))
         raise TypeError(term)
 
-    def _product(self, factors: list[Polynomial]) -> Polynomial:
-        if not all(factors):
-            return ()
-        scale, rest = Fraction(1), []
-        for factor in factors:
-            if all(not m.factors and not m.dummies and not m.conditions for m in factor):
-                scale *= sum(m.coefficient for m in factor)
-            else:
-                rest.append(factor)
-        if not scale:
-            return ()
-        if len(rest) == 1 and (abs(scale) == 1 or not scalars.is_difference(rest[0])):
-            return scaled(rest[0], scale)
-        product = Monomial(scale)
-        for factor in map(self.algebra.as_product, rest):
-            if not factor:
-                return ()
-            product = product.times(factor[0])
-        return (product,)
-
-    def _restricted(
-        self, body: Polynomial, indices: tuple[Index, ...], conditions: tuple[Condition, ...]
-    ) -> Polynomial:
-        if indices and scalars.is_difference(body):
-            body = self.algebra.as_product(body)
-        taken = [*indices, *(index for condition in conditions for index in condition.free_indices)]
-        return tuple(
-            m._replace(dummies=m.dummies + indices, conditions=m.conditions + conditions)
-            for m in (monomial.avoiding(taken) for monomial in body)
-        )
+    def _operand(self, factor: t.Scalar, is_chain_rule: bool) -> tuple[Polynomial, int]:
+        """Returns a factor of a product, or what it divides by. The chain rule divides where a row says 1 / x."""
+        if is_chain_rule and isinstance(factor, t.Mul) and factor.factors[:-1] == (t.ONE,):
+            factor = factor.factors[-1]
+        if self.algebra.as_written and isinstance(factor, t.Power) and factor.exponent == -1:
+            return self._polynomials[factor.base], -1
+        if self.algebra.as_written and factor is t.ZERO and not is_chain_rule:
+            # A written zero stays, since its product with infinity is NaN.
+            return (Monomial(Fraction(0)),), 1
+        return self._polynomials[factor], 1
 
     def _tensor(self, tensor: t.Tensor) -> Form:
         match tensor:
@@ -240,6 +286,9 @@ class Normaliser:
         body, shared = self._polynomials[array.body], self._readers[array] > 1
         if not shared and array not in self._hinted and not any(map(_is_unwieldy, body)):
             return Form(array.axes, body)
+        if isinstance(self.algebra, WrittenLaws) and not any(m.dummies or ties_axes(m) for m in body):
+            # Deferred arithmetic is closed once, however many read it.
+            return Form(array.axes, (self.algebra.grouped(body),) if body else ())
         body = self.algebra.simplest(body)
         is_hinted = array in self._hinted and not self.algebra.expanding
         if len(body) > 1:
@@ -363,8 +412,9 @@ class Normaliser:
         """The unknown gets a canonical name. With one root for each outer index, all are solved at once."""
         outer, axes = _outer_indices(root), fresh_axes(root.domains)
         stacked = t.TensorType(tuple(index.domain for index in (*outer, *axes)))
-        others = [*root.free_variables, *(inner.unknown for inner in node.find([root.residual], t.Root))]
-        unknown = t.Variable("y", stacked, min([0, *(getattr(other, "serial", 0) for other in others)]) - 1)
+        # It differs from the unknowns of the roots around it, and of those inside.
+        lowest = min([0, *(getattr(other, "serial", 0) for other in root.free_variables)])
+        unknown = t.Variable("y", stacked, lowest - 1 - len(node.find([root.residual], t.Root)))
         parts = [root.residual, root.step, root.start]
         if unknown is not root.unknown:
             parts[:2] = node.replace(parts[:2], {root.unknown: t.Array(axes, unknown[(*outer, *axes)])})

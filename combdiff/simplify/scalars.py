@@ -132,7 +132,7 @@ def applied(algebra: Brackets, function: Elementwise, args: Sequence[Polynomial]
         closed = [_compared_with_zero(algebra, function, *args), Monomial(Fraction(0))]
     else:
         closed = [algebra.as_element(arg, keep_phase=function.branch_cut) for arg in args]
-    if function.rewrite and (simpler := function.rewrite(*(arg.term() for arg in closed))) is not None:
+    if (simpler := algebra.simpler_form(function, closed)) is not None:
         return algebra.evaluate(simpler)
     known = _special_value(algebra, function, closed)
     return (function_element(function, closed),) if known is None else known
@@ -204,7 +204,7 @@ def _special_value(algebra: Brackets, function: Elementwise, args: Sequence[Mono
         )
     if function is _LOG and inner is _EXP and scale == 1 and not factor.tensor.is_complex:
         return argument_of(factor)
-    if function is _EXP and inner is _LOG and not factor.conj:
+    if function is _EXP and inner is _LOG and not factor.conj and not algebra.as_written:
         return power(algebra, argument_of(factor), scale)
     return None
 

@@ -99,6 +99,14 @@ def _multiply(a: t.Scalar, b: t.Scalar) -> t.Scalar:
     return position(x * y.constant if x.terms else y * x.constant)
 
 
+@rule("multiply")
+def _product(a: Any, b: Any) -> Traced:
+    """Unlike `where`, a product with a truth value keeps a NaN. A test of indices alone is still a guard."""
+    arrays = [lift(a), lift(b)]
+    is_masked = widest(arrays) == "float" and any(x.kind == "bool" and x.body.free_variables for x in arrays)
+    return _arithmetic(partial(apply, "multiply") if is_masked else _multiply, masks.select, *arrays)
+
+
 def _whole_numbers(a: t.Scalar, b: t.Scalar) -> tuple[IndexExpr, IndexExpr] | None:
     """An index and a positive size, whose quotient and remainder can be subscripts again."""
     x, y = index_value(a), index_value(b)
@@ -188,7 +196,6 @@ RULES |= {
     "logical_not": partial(_logical, masks.negation),
     "invert": partial(_bitwise, masks.negation),
     "add": partial(_arithmetic, partial(_additive, operator.add), masks.either),
-    "multiply": partial(_arithmetic, _multiply, masks.select),
     "floor_divide": partial(_counts_as_constants, _floor_divide),
     "remainder": partial(_counts_as_constants, _remainder),
     "maximum": partial(_extreme, partial(_function, "maximum"), masks.either, -np.inf),

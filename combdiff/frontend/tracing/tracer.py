@@ -246,6 +246,7 @@ class Tracer:
             (*labels, *(label for callee in trace.inlined for label in callee.labels)),
             tuple(dict.fromkeys([*trace.letters, *(x for callee in trace.inlined for x in callee.letters)])),
             tuple(self.declarations.types.items()),
+            as_written=True,
         )
         return Specialisation(
             definition,

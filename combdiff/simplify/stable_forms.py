@@ -1,0 +1,185 @@
+"""Idioms that overflow as they are written, and the rows that compute them without doing so."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from itertools import permutations
+
+from combdiff.ir import terms as t
+from combdiff.ir.indices import Index, IndexExpr
+from combdiff.ir.operation import Elementwise
+from combdiff.ir.polynomial import (
+    Factor,
+    Monomial,
+    Polynomial,
+    function_of,
+    polynomial_array,
+    polynomials_in,
+    single,
+    to_term,
+    unnamed,
+)
+from combdiff.operations import application, apply
+from combdiff.simplify.axes import read_at
+from combdiff.simplify.ordering import least_form
+
+
+def stable_form(function: Elementwise, args: Sequence[Monomial]) -> t.Scalar | None:
+    """Returns a safer way to compute a function of real elements in normal form, if one is known."""
+    if any(factor.tensor.is_complex for arg in args for factor in arg.factors):
+        return None
+    return next(filter(None, (idiom(*args) for idiom in _IDIOMS.get(function.name, ()))), None)
+
+
+def _factor(value: Monomial) -> Factor | None:
+    """Returns the one element that a monomial is, looking through the name of a `let`."""
+    if len(value.factors) != 1 or value != single(factor := value.factors[0]):
+        return None
+    inside = _contents(factor) if factor.power == 1 else ()
+    return _factor(inside[0]) or factor if len(inside) == 1 else factor
+
+
+def _contents(factor: Factor) -> Polynomial:
+    array = polynomial_array(factor.tensor)
+    return read_at(polynomials_in(array)[0], array.axes, factor.args) if array else ()
+
+
+def _terms(value: Monomial) -> Polynomial:
+    """Returns the terms of a bracket, or of its negative."""
+    factor = _factor(value.unscaled())
+    terms = _contents(factor) if factor and factor.power == 1 and abs(value.coefficient) == 1 else ()
+    return tuple(term.scaled(value.coefficient) for term in terms)
+
+
+def _arguments(value: Monomial, name: str) -> list[Monomial]:
+    """Returns what a row of this name is applied to, or nothing if the value is something else."""
+    factor = _factor(value)
+    if factor is None or factor.power != 1 or (row := function_of(factor.tensor)) is None or row.name != name:
+        return []
+    assert isinstance(array := factor.tensor, t.Array)
+    return [m for arg in polynomials_in(array) for m in read_at(arg, array.axes, factor.args) or [_ZERO]]
+
+
+def _exponent(value: Monomial) -> t.Scalar | None:
+    """Returns u for exp(u), which for the number 1 is 0."""
+    return t.ZERO if value == Monomial() else next((u.term() for u in _arguments(value, "exp")), None)
+
+
+def _exponents(value: Monomial, sign: int = 1) -> list[t.Scalar]:
+    """Returns a and b for exp(a) + sign * exp(b)."""
+    terms = sorted(_terms(value), key=lambda term: (-term.coefficient, not term.factors))
+    found = [_exponent(term.scaled(own)) for term, own in zip(terms, (1, sign))]
+    return [u for u in found if u is not None] if len(terms) == 2 and None not in found else []
+
+
+def _summed_exponential(value: Monomial) -> tuple[Factor, tuple[Index, ...], t.Scalar] | None:
+    """For a sum of exp(u) over some indices, returns that element, the indices and u."""
+    terms = _terms(value)
+    if len(terms) != 1 or not terms[0].dummies or terms[0].conditions:
+        return None
+    summand = terms[0]._replace(dummies=())
+    factor, exponent = _factor(summand), _exponent(summand)
+    is_discrete = all(index.domain.kind != "continuous" for index in terms[0].dummies)
+    return (factor, terms[0].dummies, exponent) if factor and exponent and is_discrete else None
+
+
+def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
+    """x / (1 + exp(u))^n, where x may have exp(u) as a factor, and exp(a) / (exp(a) + exp(b))."""
+    base, times = below, 1
+    if len(terms := _terms(below)) == 1 and (factor := _factor(terms[0])) and factor.power in (2, 3, 4):
+        base, times = single(factor._replace(power=1)), int(factor.power)
+    if not (exponents := _exponents(base)):
+        return None
+    a, b = exponents
+    if times == 1 and {*(difference := _exponents(above, -1))} == {a, b}:
+        return apply("tanh", (difference[0] - difference[1]) / 2)
+    parts = _arguments(above.unscaled(), "multiply") or [above.unscaled(), Monomial()]
+    for part, rest in permutations(parts):
+        own = _exponent(part.unscaled())
+        if own in exponents and own is not t.ZERO and (times == 1 or b is t.ZERO):
+            other = b if own is a else a
+            share = apply("sigmoid", own - other) * apply("sigmoid", other - own) ** (times - 1)
+            return above.coefficient * part.coefficient * rest.term() * share
+    return above.term() * apply("sigmoid", -a) ** times if b is t.ZERO else None
+
+
+def _softmax(above: Monomial, below: Monomial) -> t.Scalar | None:
+    """exp(u) over its sum along some axes."""
+    found, element = _summed_exponential(below), _factor(above.unscaled())
+    if found is None or element is None or element.tensor is not found[0].tensor:
+        return None
+    summand, dummies, exponent = found
+    for places in permutations(zip(element.args, element.tensor.domains), len(dummies)):
+        values: dict[Index, IndexExpr] = {d: arg for d, (arg, own) in zip(dummies, places) if own is d.domain}
+        if len(values) == len(dummies) and least_form(summand.substitute(values)) == least_form(element):
+            logits = t.Array(dummies, _unshifted(_arguments(single(summand), "exp")[0], dummies) or exponent)
+            return above.coefficient * application("softmax", [logits], len(dummies))[values.values()]
+    return None
+
+
+def _unshifted(exponent: Monomial, dummies: tuple[Index, ...]) -> t.Scalar | None:
+    """Returns u for u - max(u): the row shifts by itself, and the shift then needs no derivative."""
+    terms = _terms(exponent)
+    for shift, rest in permutations(terms) if len(terms) == 2 else ():
+        factor = _factor(shift.scaled(-1))
+        top = unnamed(factor.tensor) if factor else None
+        if isinstance(top, t.Application) and top.operation.name == "max":
+            return rest.term() if set(dummies).isdisjoint(shift.indices()) else None
+    return None
+
+
+def _ratio_of_hyperbolics(above: Monomial, below: Monomial) -> t.Scalar | None:
+    odd, even = _arguments(above.unscaled(), "sinh"), _arguments(below, "cosh")
+    return above.coefficient * apply("tanh", odd[0].term()) if odd and odd == even else None
+
+
+def _log_of_exponentials(value: Monomial) -> t.Scalar | None:
+    if exponents := _exponents(value):
+        a, b = exponents
+        return apply("softplus", a) if b is t.ZERO else apply("logaddexp", a, b)
+    if found := _summed_exponential(value):
+        return application("logsumexp", [t.Array(found[1], found[2])], len(found[1]))[()]
+    return None
+
+
+def _log_of_mean(value: Monomial) -> t.Scalar | None:
+    """The logarithm of a sum of exponentials over a positive constant, or times one."""
+    total, count = _arguments(value, "divide") or (
+        value.unscaled(),
+        Monomial(1 / Fraction(value.coefficient or 1)),
+    )
+    is_count = count != Monomial() and count.coefficient > 0 and not count.term().free_variables
+    logarithm = _log_of_exponentials(total) if is_count and _summed_exponential(total) else None
+    return logarithm and logarithm - apply("log", count.term())
+
+
+def _log_of_probability(value: Monomial) -> t.Scalar | None:
+    terms = sorted(_terms(value), key=lambda term: -term.coefficient)
+    is_complement = len(terms) == 2 and terms[0] == Monomial()
+    for u in _arguments(terms[1].scaled(-1) if is_complement else value, "sigmoid"):
+        return -apply("softplus", u.term() if is_complement else -u.term())
+    factor = _factor(value)
+    p = factor.tensor if factor and factor.power == 1 else None
+    if factor and isinstance(p, t.Application) and p.operation.name == "softmax":
+        return application("log_softmax", p.args, p.width)[factor.args]
+    return None
+
+
+def _of(inner: str, formula: Callable[[t.Scalar], t.Scalar], sign: int = 1) -> Callable[..., t.Scalar | None]:
+    """Returns the idiom for a function of `sign * inner(u)`."""
+    return lambda value: next((formula(to_term([u])) for u in _arguments(value.scaled(sign), inner)), None)
+
+
+_ZERO = Monomial(Fraction(0))
+_IDIOMS: dict[str, tuple[Callable[..., t.Scalar | None], ...]] = {
+    "divide": (_logistic, _softmax, _ratio_of_hyperbolics),
+    "log": (
+        _log_of_exponentials,
+        _log_of_mean,
+        _log_of_probability,
+        _of("cosh", lambda u: apply("logcosh", u)),
+    ),
+    "log1p": (
+        _of("exp", lambda u: apply("softplus", u)),
+        _of("sigmoid", lambda u: -apply("softplus", u), -1),
+    ),
+}
