@@ -44,7 +44,9 @@ def _decorated(body: Body, declarations: str, types: Mapping[str, str]) -> Funct
                 raise
         else:
             is_continuous = any(domain.kind == "continuous" for domain in general.definition.domains())
-            is_restricted = general.definition.requirements or general.dtypes is not None
+            is_restricted = (
+                general.definition.requirements or general.dtypes is not None or general.may_catch_failures
+            )
             if is_continuous or not (is_restricted or family.defaults or family.takes_more):
                 result = TracedOnce(Function(general.definition), family, general)
     vars(result).update(__doc__=body.__doc__, __name__=family.tracer.name, __wrapped__=body)

@@ -70,7 +70,14 @@ class TracedPerCall(Function):
             return tracer.call(hooked(tracer.body), family.defaults | given, {})
         call, trace = self._trace_for(given | rest)
         variant = self._variant(trace, call.arguments.nests)
-        result = variant(call.values, added, rest)
+        try:
+            result = variant(call.values, added, rest)
+        except CombdiffError:
+            if not trace.may_catch_failures:
+                raise
+            # This trace follows the body's handler, and serves this call alone.
+            handled = tracer.trace(replace(call.arguments, has_failed=True))
+            return self._variant(handled, call.arguments.nests)(call.values, added, rest)
         if has_traced(call.values):
             return result
         comparison = family.comparison(trace)
@@ -208,7 +215,7 @@ class TracedPerCall(Function):
             )
         variant = self._variant(trace, call.arguments.nests)
         self._family.comparison(trace).run(call.values, call.arguments.nests, variant.function._options)
-        if not trace.outcomes:
+        if not trace.outcomes and not trace.may_catch_failures:
             return super().objective(**start)
         # Each point of the search finds its own branches.
         fixed = {

@@ -62,7 +62,7 @@ class Variant:
         traced = {parameter.name for parameter in trace.definition.parameters}
         self.own = [name for name in self.function.parameters if name in traced]
         self.added = [name for name in self.function.parameters if name not in traced]
-        self.is_direct = not (nests or trace.outcomes or self._widens)
+        self.is_direct = not (nests or trace.outcomes or trace.may_catch_failures or self._widens)
 
     def _parts(self, named: Mapping[str, Any], are_arguments: bool) -> dict[str, Any]:
         if not are_arguments:

@@ -142,15 +142,15 @@ def test_a_file_that_changed_is_not_believed(tmp_path):
 
 
 class Suspicious:
-    def __mul__(self, x):
-        return x * isinstance(x, np.ndarray)
+    def __lt__(self, x):
+        return x * (type(x) is np.ndarray)
 
 
 @pytest.mark.parametrize("types", [{}, {"x": "real[N]"}])
 @pytest.mark.parametrize(
     "body, message",
     [
-        (lambda x: np.sum(Suspicious() * x), "it gives 0.0, and Python 1.0"),
+        (lambda x: np.sum(Suspicious() < x), "it gives 0.0, and Python 1.0"),
         (lambda x: np.sum(x) * (time.perf_counter_ns() % 10**6), "another result each time"),
     ],
 )

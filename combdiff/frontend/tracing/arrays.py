@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing import user_lines
 from combdiff.frontend.tracing.masks import index_value, is_size, position
-from combdiff.frontend.tracing.trace import LONG_TRACE, NeedsCall, Outcome, Restart, current
+from combdiff.frontend.tracing.trace import ACTIVE, LONG_TRACE, NeedsCall, Outcome, Restart, current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Domain, Index, IndexExpr, Lookup, fresh_axes, index_values
@@ -31,6 +32,8 @@ _METHODS = """
     diagonal dot max mean min nonzero prod put ravel repeat round searchsorted squeeze std sum
     swapaxes take trace var view
 """
+# These packages must not take a traced array for NumPy's own.
+_NOT_MISLED = ("combdiff", "numpy", "scipy", "pandas", "abc")
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -62,6 +65,8 @@ def run(name: str, /, *args: Any, **named: Any) -> Any:
     try:
         return RULES["operation"](name, args, named)
     except Exception as error:
+        if error is trace.catchable:
+            raise
         trace.stop(user_lines.located(error, f"`{name}`"))
     finally:
         trace.open_rules -= 1
@@ -128,6 +133,7 @@ class Traced(NDArrayOperatorsMixin):
         self.branches_before = self.trace.branches
         # The branch after which another name may or may not stand for this array.
         self.merged_at: str | None = None
+        self.is_read_only = False
         # The first variable that the code read it from.
         self.name = ""
 
@@ -210,6 +216,8 @@ class Traced(NDArrayOperatorsMixin):
     flat = property(partial(run, "ravel"))
     # Where and how it lies in memory does not change its values.
     device, flags = "cpu", np.empty(1).flags
+    # pandas leaves its arithmetic to an operand that outranks a DataFrame.
+    __pandas_priority__ = 5000
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -217,6 +225,22 @@ class Traced(NDArrayOperatorsMixin):
         if self.stored is not None:
             return self.stored
         return np.dtype("complex" if self.is_complex else self.kind)
+
+    @property
+    def python_type(self) -> type:
+        """The class that it would have outside a trace."""
+        if self.ndim:
+            return np.ndarray
+        if self.stored is None:
+            return complex if self.is_complex else {"bool": bool, "int": int, "float": float}[self.kind]
+        return self.dtype.type
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """Python's own tests of classes, as in `match` and `singledispatch`, see what the user's code would."""
+        asking = sys._getframe(1).f_globals.get("__name__", "")
+        is_ours = self.trace.open_rules or asking.partition(".")[0] in _NOT_MISLED
+        return type(self) if is_ours or ACTIVE.get() is not self.trace else self.python_type
 
     def transpose(self, *axes: Any) -> Any:
         return run(

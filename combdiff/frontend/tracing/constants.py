@@ -1,5 +1,6 @@
 """Numbers and NumPy arrays that a traced function uses, as terms."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from math import isfinite, pi
@@ -28,7 +29,7 @@ def has_traced(value: Any, depth: int = 8) -> bool:
         value = list(value.values())
     elif type(value) is np.ndarray and value.dtype.kind == "O":
         value = list(value.flat)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | deque):
         return depth > 0 and any(has_traced(item, depth - 1) for item in value)
     return isinstance(value, Traced)
 
@@ -110,7 +111,9 @@ def numbers(value: Any) -> Any:
     is_plain = not isinstance(value, np.matrix | np.ma.MaskedArray)
     array = np.asarray(value)
     if array.dtype.kind not in _KINDS or not is_plain:
-        raise CombdiffError(f"expected a number or a plain NumPy array, not {type(value).__name__}")
+        raise CombdiffError(
+            f"expected a number or a plain NumPy array, not {type(value).__name__} of {array.dtype}"
+        )
     return array
 
 

@@ -12,6 +12,7 @@ from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing import selections
 from combdiff.frontend.tracing.arrays import RULES, Traced, View, rule, run
 from combdiff.frontend.tracing.constants import concrete, lift
+from combdiff.frontend.tracing.exceptions import raise_as_numpy_would
 from combdiff.frontend.tracing.trace import current
 from combdiff.ir import terms as t
 
@@ -49,6 +50,8 @@ def _operation(name: str, args: Sequence[Any], named: dict[str, Any]) -> Any:
         # It could fail on the arguments for which the code avoids it.
         current().needs_one_arm()
     result = RULES[name](*args, **named)
+    if current().open_handlers and current().open_rules == 1:
+        raise_as_numpy_would(name, args, result)
     if not isinstance(result, Traced) or isinstance(result, selections.MaskedSelection):
         return result
     is_given = any(result is x for x in args)

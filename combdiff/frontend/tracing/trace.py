@@ -81,7 +81,9 @@ ACTIVE: ContextVar[Trace | None] = ContextVar("trace", default=None)
 def current() -> Trace:
     trace = ACTIVE.get()
     if trace is None:
-        raise CombdiffError("this works only inside a function that is decorated with `@cd.function`")
+        raise CombdiffError(
+            "this works only inside a function that is decorated with `@cd.function`, on its thread"
+        )
     return trace
 
 
@@ -100,6 +102,11 @@ class Trace:
     evaluate: Callable[[t.Tensor], Any] | None = None
     # The branches whose arms cannot be merged.
     unmerged: frozenset[str] = frozenset()
+    # Whether matrix operations under a handler are tried on the values, and whether there are any.
+    looks_for_failures: bool = False
+    may_catch_failures: bool = False
+    # An exception that NumPy would raise too, so that the code may handle it.
+    catchable: Exception | None = None
     requirements: list[Condition] = field(default_factory=list)
     outcomes: dict[t.Tensor, Outcome] = field(default_factory=dict)
     # The open arms, outermost first, and the number of branches so far.

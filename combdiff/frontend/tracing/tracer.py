@@ -84,6 +84,8 @@ class Arguments:
     sizes: Mapping[str, int] | None = None
     # Computes a tensor at the call's values, given the sizes of the domains.
     evaluate: Callable[[t.Tensor, Mapping[str, int]], Any] | None = None
+    # A matrix operation has failed on these values.
+    has_failed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,8 @@ class Specialisation:
     has_integer_arithmetic: bool
     # Weak references to the NumPy arrays that the body writes to.
     overwritten: tuple[Callable[[], Any], ...]
+    # Whether the body has a handler around a matrix operation.
+    may_catch_failures: bool
 
 
 class Tracer:
@@ -216,6 +220,7 @@ class Tracer:
             {p for p, x in given.items() if x.is_signed},
             None if evaluate is None else lambda tensor: evaluate(tensor, {**(sizes or {}), **example}),
             unmerged,
+            call.has_failed,
         )
         token = ACTIVE.set(trace)
         try:
@@ -255,6 +260,7 @@ class Tracer:
             tuple(trace.outcomes.values()),
             trace.has_integer_arithmetic,
             tuple(weakref.ref(array) for array, _ in trace.overwritten.values()),
+            trace.may_catch_failures,
         )
 
     def _run(
@@ -282,6 +288,8 @@ class Tracer:
             self._try_fixed_sizes(trace, trace.raised)
         if trace.raised is not None:
             raise trace.raised
+        if any(getattr(x, "serial", 0) for y in leaves(result) for x in y.free_variables):
+            raise CombdiffError("a value has left the step of `cd.loop` other than in its state")
         present = set(node.postorder(leaves(result)))
         seen = frames[0].f_locals if frames else {}
         variables = [(name, x) for name, x in seen.items() if name.isidentifier() and _is_settled(x)]

@@ -137,6 +137,17 @@ def _viewed_as(array: Traced, dtype: Any = None) -> Any:
     return result
 
 
+@rule("set shape")
+def _set_shape(array: Traced, shape: Any) -> None:
+    """Its views would lose their places, so from now on nothing may write to its memory."""
+    array.trace.needs_one_arm()
+    reshaped, root = array.reshape(shape), array
+    while root.origin is not None:
+        root = root.origin.parent
+    array.become(reshaped).version -= 1
+    array.origin, array.is_read_only, root.is_read_only = None, True, True
+
+
 @rule("update view")
 def _update_view(array: Traced) -> None:
     view = array.origin
@@ -197,6 +208,8 @@ def _if_taken(root: Traced, new: Traced, key: Any) -> Traced:
 
 
 def _note_write(root: Traced, new: Traced | None = None) -> None:
+    if root.is_read_only:
+        raise CombdiffError("an array whose `.shape` was set cannot be written to in a trace; use `.reshape`")
     if root.merged_at is not None:
         root.trace.stop(CannotMerge(root.merged_at))
     if new is not None:

@@ -26,33 +26,24 @@ _SAME = """
 """
 
 
-def _python_type(array: Traced) -> type:
-    """The class that the value would have outside a trace."""
-    if array.ndim:
-        return np.ndarray
-    if array.stored is None:
-        return complex if array.is_complex else {"bool": bool, "int": int, "float": float}[array.kind]
-    return array.dtype.type
-
-
 def _isinstance(value: Any, kinds: Any) -> Any:
     if not isinstance(value, Traced):
         return NotImplemented
     if value.ndim or value.stored is None:
-        return issubclass(_python_type(value), kinds)
+        return issubclass(value.python_type, kinds)
     wide = np.dtype(complex if value.is_complex else value.kind).type
     family = {"b": bool, "i": np.int32, "f": np.float32, "c": np.complex64}[np.dtype(wide).kind]
     # The answer ties the trace to the dtype only if it depends on it.
     is_same = issubclass(wide, kinds) == issubclass(family, kinds)
-    return issubclass(wide if is_same else _python_type(value), kinds)
+    return issubclass(wide if is_same else value.python_type, kinds)
 
 
 def _hasattr(value: Any, name: str) -> Any:
-    return hasattr(_python_type(value), name) if isinstance(value, Traced) else NotImplemented
+    return hasattr(value.python_type, name) if isinstance(value, Traced) else NotImplemented
 
 
 def _type(value: Any, *rest: Any) -> Any:
-    return _python_type(value) if isinstance(value, Traced) and not rest else NotImplemented
+    return value.python_type if isinstance(value, Traced) and not rest else NotImplemented
 
 
 def _len(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import random
 import sys
 import sysconfig
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from inspect import signature
@@ -62,6 +63,12 @@ def call(function: Any, /, *args: Any, **named: Any) -> Any:
     """Calls a function on arguments that may be traced."""
     if type(function) is partial:
         return callee(function.func)(*function.args, *args, **function.keywords | named)
+    if hasattr(type(function), "cache_info") and has_traced((args, named)):
+        return callee(function.__wrapped__)(*args, **named)
+    if named.get("key") is not None and (
+        function in (max, min, sorted) or getattr(function, "__name__", "") == "sort"
+    ):
+        named["key"] = callee(named["key"])
     # Numba keeps the Python function under this name.
     function = getattr(function, "__dict__", {}).get("py_func", function)
     owner, package = getattr(function, "__self__", None), _package(function)
@@ -77,6 +84,9 @@ def call(function: Any, /, *args: Any, **named: Any) -> Any:
         if isinstance(result, _GENERATORS) and _is_new_generator(function, args):
             current().seeded[id(result)] = result
         return hooks.read(result)
+    if package == "pandas":
+        # Its tables cannot hold traced values, and it hands arithmetic with them over by itself.
+        return _call_opaque(function, args, named)
     reached = [owner, function, *args, *named.values()]
     trace, home = current(), getattr(sys.modules.get(package), "__file__", None) or ""
     is_bystander = not (
@@ -155,8 +165,9 @@ def _call_library(function: Any, package: str, args: Any, named: dict[str, Any])
     trace, owner, name = current(), getattr(function, "__self__", None), getattr(function, "__name__", "")
     if trace.arms and (package not in _WITHOUT_EFFECTS or function in (print, next, setattr, delattr)):
         trace.needs_one_arm()
-    if function is next:
-        trace.note_change(id(args[0]), args[0])
+    if function is next or isinstance(owner, deque):
+        changed = args[0] if function is next else owner
+        trace.note_change(id(changed), changed)
     is_traced = has_traced((*args, *named.values())) or isinstance(owner, np.ndarray) and has_traced(owner)
     if trace.defers_writes and package == "numpy" and (name in WRITERS or named.get("out") is not None):
         is_traced = is_traced or name != "sort" or isinstance(owner, np.ndarray)

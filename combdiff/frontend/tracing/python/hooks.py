@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from combdiff.frontend.tracing.arrays import RULES, Traced, refuse
-from combdiff.frontend.tracing.constants import concrete, has_traced, is_discrete, lift, memory_of
+from combdiff.frontend.tracing.arrays import RULES, Traced, refuse, run
+from combdiff.frontend.tracing.constants import concrete, has_traced, lift, memory_of
+from combdiff.frontend.tracing.python import protocols
 from combdiff.frontend.tracing.python.branches import Undefined, both, branch, choose, either, negation
+from combdiff.frontend.tracing.python.protocols import operate
 from combdiff.frontend.tracing.side_effects import Store, global_variable, store_of
-from combdiff.frontend.tracing.trace import ACTIVE, CannotMerge
+from combdiff.frontend.tracing.trace import ACTIVE, CannotMerge, current
 from combdiff.frontend.tracing.writing import writable
 
-__all__ = ["both", "branch", "choose", "either", "negation"]
+__all__ = ["both", "branch", "choose", "either", "negation", "operate"]
 
 # `KEY[1:, 2]` is the subscript itself. The user's module may have names such as `locals` of its own.
 KEY, locals, globals = np.s_, builtins.locals, builtins.globals
@@ -52,17 +54,18 @@ def read_all(value: Any, depth: int = 4) -> Any:
 
 def item(owner: Any, key: Any) -> Any:
     """`owner[key]`."""
-    if type(key) is not int and not isinstance(owner, Traced):
-        if isinstance(owner, type(np.r_) | type(np.c_)) and has_traced(key):
-            return RULES["r_" if owner is np.r_ else "c_"](key)
-        if has_traced(key):
-            return lift(owner)[key] if isinstance(owner, np.ndarray) else read(owner[concrete(key)])
+    if isinstance(owner, type(np.r_) | type(np.c_)) and has_traced(key):
+        return RULES["r_" if owner is np.r_ else "c_"](key)
+    if own := protocols.method(owner, "__getitem__"):
+        return read(own(key))
+    if not isinstance(owner, Traced) and has_traced(key):
+        return lift(owner)[key] if isinstance(owner, np.ndarray) else read(owner[concrete(key)])
     return read(owner[key])
 
 
-def modulo(left: Any, right: Any) -> Any:
-    """`left % right`. A message about traced values stays as its template, since they have no digits yet."""
-    return left if isinstance(left, str) and has_traced(right) and not is_discrete(right) else left % right
+def attribute(owner: Any, name: str) -> Any:
+    """`owner.name`."""
+    return read(protocols.attribute(owner, name, _noted), name)
 
 
 def callee(function: Any) -> Any:
@@ -71,12 +74,15 @@ def callee(function: Any) -> Any:
 
 
 def changing(owner: Any) -> Any:
-    """Returns an object of which an attribute or item is about to change, having noted what it holds."""
-    trace = ACTIVE.get()
-    if trace is None:
+    """Returns what takes an assignment to an attribute or item of an object."""
+    if ACTIVE.get() is None:
         return owner
-    if isinstance(owner, np.ndarray | Traced):
-        return _ArrayStore(owner)
+    return _ArrayStore(owner) if isinstance(owner, np.ndarray | Traced) else _ObjectStore(_noted(owner))
+
+
+def _noted(owner: Any) -> Any:
+    """Returns an object that is about to change, having noted what it holds."""
+    trace = current()
     store = store_of(owner)
     if store is None:
         trace.needs_one_arm()
@@ -132,6 +138,33 @@ def _target(array: Any, *operands: Any) -> Any:
     return read(array)
 
 
+class _ObjectStore:
+    """Takes an assignment to an item or attribute of any other object, whose setters run with hooks."""
+
+    def __init__(self, owner: Any) -> None:
+        vars(self)["@owner"] = owner
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        owner = vars(self)["@owner"]
+        (protocols.method(owner, "__setitem__") or owner.__setitem__)(key, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        owner = vars(self)["@owner"]
+        found = protocols.member(owner, name)
+        if own := protocols.method(owner, "__setattr__"):
+            own(name, value)
+        elif type(found) is property and found.fset is not None:
+            callee(found.fset)(owner, value)
+        else:
+            setattr(owner, name, value)
+
+    def __delitem__(self, key: Any) -> None:
+        del vars(self)["@owner"][key]
+
+    def __delattr__(self, name: str) -> None:
+        delattr(vars(self)["@owner"], name)
+
+
 class _ArrayStore:
     """Takes an assignment to the items or to an attribute of an array."""
 
@@ -150,6 +183,8 @@ class _ArrayStore:
             setattr(array, name, value)
         elif name in ("real", "imag", "flat"):
             getattr(array, name)[...] = value
+        elif name == "shape":
+            run("set shape", array, value)
         else:
             refuse(f"setting `.{name}` of an array cannot be traced; make a new array instead")
 
@@ -167,7 +202,11 @@ def augmented(name: str, old: Any, value: Any) -> Any:
             return RULES["update"](old, _operator(name)(old, value))
     elif hasattr(type(old), f"__i{name}__") and not isinstance(old, Traced):
         changing_items(old)
-    return _operator(f"i{name}")(old, value)
+    if not hasattr(type(old), f"__i{name}__") or (isinstance(old, Traced) and not old.ndim):
+        return operate(name, old, value)
+    own = protocols.method(old, f"__i{name}__")
+    result = own(value) if own else NotImplemented
+    return _operator(f"i{name}")(old, value) if result is NotImplemented else result
 
 
 def augment_item(name: str, owner: Any, key: Any, value: Any) -> None:

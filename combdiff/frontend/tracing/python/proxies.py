@@ -9,6 +9,7 @@ import dis
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from functools import partial
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -46,7 +47,7 @@ class _Proxy:
         return type(real(self))
 
     def __getattr__(self, name: str) -> Any:
-        return _proxy(getattr(real(self), name), name)
+        return _proxy(hooks.attribute(real(self), name), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(hooks.changing(real(self)), name, real(value))
@@ -129,12 +130,26 @@ def _proxy(value: Any, name: str = "") -> Any:
     if isinstance(value, type):
         is_foreign = value.__module__ in ("builtins", "numpy") or issubclass(value, BaseException)
         return _Proxy(value) if value in BUILTINS or issubclass(value, np.number) or not is_foreign else value
-    if issubclass(kind, _Proxy | Traced) or any(hasattr(kind, method) for method in _PROTOCOLS):
+    if issubclass(kind, _Proxy | Traced):
         return value
+    if any(hasattr(kind, method) for method in _PROTOCOLS):
+        return _record_proxy(kind)(value) if is_dataclass(kind) else value
     is_object = hasattr(value, "__dict__") and not isinstance(value, BaseException)
     is_source = isinstance(value, np.random.Generator | np.random.RandomState | ModuleType)
     needs_hooks = hooks.callee(value) is not value if callable(value) else is_object or is_source
     return _Proxy(value) if needs_hooks else value
+
+
+def _record_proxy(kind: type) -> type[_Proxy]:
+    """A class of proxies with the operators of a dataclass, whose own `__init__` has no source text."""
+
+    def passed_on(name: str) -> Callable[..., Any]:
+        return lambda self, *args: _called(getattr(real(self), name), *args)
+
+    names = [name for name in dir(kind) if name.startswith("__") and not hasattr(_Proxy, name)]
+    return type(
+        "Proxy", (_Proxy,), {x: passed_on(x) for x in names if isinstance(getattr(kind, x), FunctionType)}
+    )
 
 
 def _called(function: Any, /, *args: Any, **named: Any) -> Any:

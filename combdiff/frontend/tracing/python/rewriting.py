@@ -34,6 +34,10 @@ def _hook(name: str, *args: Any) -> ast.Call:
     return ast.Call(ast.Attribute(_read(HOOKS), name, ast.Load()), operands, [])
 
 
+def _operator_name(sign: ast.operator) -> str:
+    return _OPERATORS.get(type(sign).__name__, type(sign).__name__.lower())
+
+
 def _read(name: str) -> ast.Name:
     return ast.Name(name, ast.Load())
 
@@ -107,7 +111,11 @@ class _HookInserter(ast.NodeTransformer):
     def _as_it_is(self, node: ast.AST) -> ast.AST:
         return node
 
-    visit_ClassDef = visit_AsyncFunctionDef = visit_match_case = visit_arg = _as_it_is
+    visit_ClassDef = visit_AsyncFunctionDef = visit_arg = _as_it_is
+
+    def visit_match_case(self, node: ast.match_case) -> ast.AST:
+        node.guard, node.body = node.guard and self.visit(node.guard), self._block(node.body)
+        return node
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         outer = self.first_parameter, self.globals
@@ -136,7 +144,9 @@ class _HookInserter(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.ctx, ast.Load):
-            return _hook("read", node, node.attr)
+            # Python changes a private name, such as `self.__x`, when it compiles it.
+            is_private = node.attr.startswith("__")
+            return _hook("read", node, node.attr) if is_private else _hook("attribute", node.value, node.attr)
         node.value = _hook("changing", node.value)
         return node
 
@@ -164,8 +174,7 @@ class _HookInserter(ast.NodeTransformer):
         return ast.Assign([self.visit(node.target)], self.visit(node.value))
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
-        kind, target, value = type(node.op).__name__, node.target, self.visit(node.value)
-        name = _OPERATORS.get(kind, kind.lower())
+        name, target, value = _operator_name(node.op), node.target, self.visit(node.value)
         if isinstance(target, ast.Name):
             return _assign(target.id, _hook("augmented", name, self.visit(_read(target.id)), value))
         owner = self.visit(target.value)
@@ -240,7 +249,7 @@ class _HookInserter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        return _hook("modulo", node.left, node.right) if isinstance(node.op, ast.Mod) else node
+        return _hook("operate", _operator_name(node.op), node.left, node.right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
