@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from math import prod
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from combdiff.ir.definition import Definition, leaves
 from combdiff.ir.indices import Domain
 from combdiff.runtime.binding import uniform_grid
 from combdiff.runtime.library_runner import LibraryRunner
+from combdiff.runtime.manifolds import tangent_part
 from combdiff.runtime.runner import Options, Runner, as_array
 from combdiff.runtime.samples import Sampler, stand_in
 from combdiff.runtime.symmetries import SymmetryCheck
@@ -127,7 +129,7 @@ def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
     if parameter.type.values is not None:
         return array
     array = array if array.dtype.kind in "fc" else array.astype(float)
-    if parameter.symmetry and array.ndim == parameter.rank:
+    if parameter.type.is_restricted and array.ndim == parameter.rank:
         SymmetryCheck(parameter, array.shape, array.dtype, False)(array)
     return np.asarray(array, complex if parameter.is_complex else float)
 
@@ -175,12 +177,16 @@ class _Comparison:
     def _compared(self, operator: str, name: str, point: Mapping[str, Any]) -> tuple[float, float]:
         position = [x.name for x in self.function.variables].index(name)
         variable, outputs = self.function.variables[position], self.value.outputs
-        direction = self.sampler.draw(variable.type) * (np.sqrt(np.mean(np.abs(point[name]) ** 2)) or 1)
+        tangent = partial(tangent_part, variable.type, point[name])
+        direction = tangent(self.sampler.draw(variable.type.unconstrained())) * (
+            np.sqrt(np.mean(np.abs(point[name]) ** 2)) or 1
+        )
         derivative = self.function.derivative(operator, [position])
         base = self.value.derivative("grad", [position]) if operator == "hvp" else self.value
 
         def along(step: float) -> list[Any]:
-            return self._run(base, {**point, name: point[name] + step * direction})
+            results = self._run(base, {**point, name: point[name] + step * direction})
+            return list(map(tangent, results)) if operator == "hvp" else results
 
         if operator in ("hvp", "pushforward"):
             return _discrepancy(
@@ -196,7 +202,7 @@ class _Comparison:
         )
         # No direction of the declared symmetry would notice a part of the gradient that lacks it.
         coordinates = self.sampler.coordinates(variable.type)
-        stray = _norm(gradient - coordinates.unpack(coordinates.pack(gradient)))
+        stray = _norm(gradient - tangent(coordinates.unpack(coordinates.pack(gradient))))
         return max(error, stray / max(_norm(gradient), 1e-6)), doubt
 
 

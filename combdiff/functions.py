@@ -28,10 +28,10 @@ from combdiff.printing.text import program_text
 from combdiff.runtime.binding import inlined, uniform_grid
 from combdiff.runtime.libraries import as_argument, common_library, hidden_from_torch_compile, library_of
 from combdiff.runtime.library_runner import LibraryRunner
-from combdiff.runtime.runner import Checks, Options, Runner, as_callables
+from combdiff.runtime.runner import Checks, Options, Runner, as_array, as_callables
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, running_form, simplify
-from combdiff.simplify.textbook import as_in_textbooks, textbook
+from combdiff.simplify.textbook import as_in_textbooks, textbook, type_facts
 
 if TYPE_CHECKING:
     from combdiff.checking import Report
@@ -303,7 +303,9 @@ class Function:
             theirs = calls.call(theirs, arguments)
         except CombdiffError:
             return False
-        context = replace(mine, assumptions=tuple(dict.fromkeys(mine.assumptions + theirs.assumptions)))
+        context = replace(
+            mine, assumptions=tuple(dict.fromkeys(mine.assumptions + theirs.assumptions + type_facts(mine)))
+        )
         pairs = zip(as_in_textbooks(mine), as_in_textbooks(theirs))
         return len(mine.outputs) == len(theirs.outputs) and all(are_equal(context, a, b) for a, b in pairs)
 
@@ -335,11 +337,18 @@ class Function:
 
     def objective(self, /, **start: Any) -> Objective:
         """This scalar as a function of one real vector, for `scipy.optimize`. `start` has every parameter."""
-        from combdiff.objectives import Objective
-
         function = self._for_arguments(start)
         values, sizes = function._in_order((), start)
-        return Objective(function.bind(**sizes) if sizes else function, values)
+        return (function.bind(**sizes) if sizes else function)._objective(values)
+
+    def _objective(self, start: Sequence[Any]) -> Objective:
+        from combdiff.objectives import Objective
+
+        given = dict(zip(self._free, start))
+        arrays = {p.name: as_array(p, x) for p, x in given.items() if isinstance(p, t.Variable)}
+        # This refuses a start whose shapes do not fit.
+        self.bind(**arrays)._target({}, None)
+        return Objective(self, given, self._options.checks != "none")
 
     def check(self, /, *names: str, **given: Any) -> Report:
         """Compares derivatives with finite differences at a random point, and raises if they differ.

@@ -12,7 +12,7 @@ from combdiff.calculus.pullback import cotangents, placeholder
 from combdiff.errors import CombdiffError
 from combdiff.ir import node
 from combdiff.ir import terms as t
-from combdiff.ir.build import add, describe_shape, elementwise, guard, scalar, tabulate
+from combdiff.ir.build import add, adjoint, describe_shape, elementwise, guard, matmul, scalar, tabulate
 from combdiff.ir.definition import Definition, LazyFormula, Origin, Result, unused_name
 from combdiff.ir.indices import Index, equal_in, fresh_axes
 from combdiff.ir.polynomial import monomials
@@ -44,11 +44,11 @@ def pullback(function: Definition, names: Sequence[str]) -> Definition:
 def pushforward(function: Definition, names: Sequence[str]) -> Definition:
     """The pullback is linear in its cotangent, and its own pullback there is the pushforward."""
     function, variables = _prepared(function, names, "pushforward")
-    tangents = _new_parameters(function, "v", [variable.type for variable in variables])
+    tangents = _new_parameters(function, "v", [x.type.unconstrained() for x in variables])
     ks = [placeholder("k", _cotangent_type(output)) for output in function.outputs]
     results, labels = _pulled(function, ks, variables, project=False)
     linear = running_form(replace(function, result=tuple(results), labels=labels), assume=False)
-    results, labels = _pulled(linear, tangents, ks)
+    results, labels = _pulled(linear, list(map(_tangent, tangents, variables)), ks)
     # Only the pullback of an unknown function still mentions k, and does not depend on it.
     # A check that the derivative exists does too, and must see a cotangent that is in no way special.
     has_check = any(y.operation.is_check for y in node.find(results, t.Application))
@@ -66,8 +66,8 @@ def _scattered(*axes: Index) -> t.Scalar:
 def hvp(function: Definition, names: Sequence[str]) -> Definition:
     """The real Hessian is symmetric, so its product is the pullback of the gradient."""
     gradient, variables = _prepared(grad(function, names), names, "hvp")
-    directions = _new_parameters(function, "v", [variable.type for variable in variables])
-    results, labels = _pulled(gradient, directions, variables)
+    directions = _new_parameters(function, "v", [x.type.unconstrained() for x in variables])
+    results, labels = _pulled(gradient, list(map(_tangent, directions, variables)), variables)
     return _derived(function, "hvp", names, _one_or_all(results), labels, directions)
 
 
@@ -87,6 +87,8 @@ def hessian(function: Definition, names: Sequence[str]) -> Definition:
                 "use `hvp`, or make its real and imaginary parts two real variables"
             )
     second = jacobian(gradient, names)
+    rows = [variable for variable in variables for _ in variables]
+    second = second.with_outputs(map(_tangent, second.outputs, rows))
     return _derived(function, "hessian", names, second.result, second.labels)
 
 
@@ -104,6 +106,17 @@ def projected(tensor: t.Tensor, declared: t.TensorType) -> t.Tensor:
         axes = fresh_axes(tensor.domains)
         tensor = t.Array(axes, Fraction(1, len(moves)) * add(moved(tensor, move)[axes] for move in moves))
     return tensor
+
+
+def _tangent(tensor: t.Tensor, variable: t.Variable) -> t.Tensor:
+    """Returns the part of a tensor, along its first axes, that keeps a variable orthonormal to first order."""
+    if variable.type.constraint != "orthonormal":
+        return tensor
+    own, others = fresh_axes(variable.domains), fresh_axes(tensor.domains[variable.rank :])
+    free = t.Array(own, tensor[(*own, *others)]) if others else tensor
+    overlaps = matmul(adjoint(variable), free)
+    normal = matmul(variable, elementwise(lambda a, b: (a + b) / 2, overlaps, adjoint(overlaps)))
+    return t.Array((*own, *others), free[own] - normal[own])
 
 
 def moved(tensor: t.Tensor, move: Move) -> t.Tensor:
@@ -163,7 +176,7 @@ def _pulled(
 ) -> tuple[list[t.Tensor], tuple[t.Named, ...]]:
     """The variables' cotangents, and the function's labels with names for the cotangents of its lets."""
     found = cotangents(list(zip(function.outputs, ks)), variables)
-    results = [projected(found[x], x.type) if project else found[x] for x in variables]
+    results = [_tangent(projected(found[x], x.type), x) if project else found[x] for x in variables]
     names: dict[t.Tensor, str] = {}
     for label in function.labels:
         if isinstance(label.value, t.Array) and isinstance(label.value.body, t.Element) and not label.weak:
@@ -178,7 +191,9 @@ def _jacobian(function: Definition, output: t.Tensor, variable: t.Variable) -> t
 
     def row(phase: t.Scalar) -> t.Scalar:
         unit = tabulate(output.domains, lambda *axes: guard(map(equal_in, output.domains, axes, rows), phase))
-        return projected(cotangents([(output, unit)], [variable])[variable], variable.type)[columns]
+        return _tangent(
+            projected(cotangents([(output, unit)], [variable])[variable], variable.type), variable
+        )[columns]
 
     i = t.IMAGINARY[()]
     if not output.is_complex:

@@ -222,7 +222,7 @@ class TracedPerCall(Function):
             name: x for name, x in self._family.defaults.items() if name in self._own and name not in start
         }
         function = self.bind(**fixed, **{name: n for name, n in start.items() if name not in self._own})
-        return Objective(function, [start[name] for name in function.parameters])
+        return function._objective([start[name] for name in function.parameters])
 
     def plan(self, /, **sizes: int) -> Any:
         return self._for_arguments(sizes).plan(**sizes)

@@ -8,7 +8,7 @@ from lark import Token
 from combdiff.errors import CombdiffWarning, did_you_mean
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.indices import Domain, IndexExpr, Kind, combine, fixed_domain, integer
-from combdiff.ir.symmetry import Move, Symmetry, block_symmetry
+from combdiff.ir.symmetry import Move, Symmetry, block_symmetry, swap
 from combdiff.ir.terms import FunctionType, TensorType
 
 MOST_RANK = 32
@@ -92,7 +92,7 @@ class Declarations:
         return self.tensor_type(syntax)
 
     def tensor_type(self, syntax: Syntax) -> TensorType:
-        name, values, shape, adjective, clauses = cast(list[Any], syntax.children)
+        name, values, shape, adjective, constraint, clauses = cast(list[Any], syntax.children)
         base = self.types.get(name)
         if base is None and name in ("real", "complex", "index"):
             domains = tuple(self.domain(token) for token in shape.children) if shape else ()
@@ -102,7 +102,9 @@ class Declarations:
             raise self.source.error(
                 f"`{name}` is not a type that can stand here{hint * (base is None)}", name
             )
-        if (name == "index") != (values is not None) or (base.values is not None and (adjective or clauses)):
+        if (name == "index") != (values is not None) or (
+            base.values is not None and (adjective or constraint or clauses)
+        ):
             raise self.source.error("a table's type is written `index(N)[E]`, and has no symmetry", syntax)
         if base.values is not None and "continuous" in (d.kind for d in (base.values, *base.domains)):
             raise self.source.error("a table cannot involve a continuous domain", syntax)
@@ -116,6 +118,7 @@ class Declarations:
             if clauses
             else []
         )
+        declared += [(move, constraint) for move in self._constraint(constraint, base)] if constraint else []
         for move, place in declared:
             self._check_move(move, base.domains, place)
         symmetry = Symmetry(
@@ -129,7 +132,21 @@ class Declarations:
                 "these symmetries leave only the tensor of zeros; check their signs", syntax
             )
             warnings.warn(str(notice), CombdiffWarning, stacklevel=2)
-        return TensorType(base.domains, base.is_complex, symmetry, base.values)
+        constraint = str(constraint or base.constraint)
+        if constraint == "orthonormal" and symmetry:
+            raise self.source.error("an `orthonormal` type cannot have a symmetry too", syntax)
+        return TensorType(base.domains, base.is_complex, symmetry, base.values, constraint)
+
+    def _constraint(self, word: Token, base: TensorType) -> tuple[Move, ...]:
+        """Returns the symmetry that a constraint implies."""
+        rank = len(base.domains)
+        if rank < 2 or "continuous" in (domain.kind for domain in base.domains):
+            raise self.source.error(
+                f"`{word}` describes a matrix, and needs at least two discrete axes", word
+            )
+        if base.constraint not in ("", word):
+            raise self.source.error(f"this type is {base.constraint} already", word)
+        return (swap(rank, rank - 2, rank - 1, 1, base.is_complex),) if word == "positive" else ()
 
     def _adjective(self, adjective: Token, rank: int) -> tuple[Move, ...]:
         if rank < 2 or (adjective == "hermitian" and rank != 2):

@@ -26,6 +26,17 @@ class TensorType(Node):
     is_complex: bool = False
     symmetry: Symmetry = NO_SYMMETRY
     values: Domain | None = None
+    # Of the last two axes of a parameter: "orthonormal" columns, or "positive" definite.
+    constraint: str = ""
+
+    @property
+    def is_restricted(self) -> bool:
+        """Tells whether some arrays of its shape lack this type."""
+        return bool(self.symmetry or self.constraint)
+
+    def unconstrained(self) -> TensorType:
+        """Returns the type of a direction in which a variable of this type may change."""
+        return TensorType(self.domains, self.is_complex, self.symmetry, self.values)
 
 
 class FunctionType(Node):

@@ -6,7 +6,7 @@ from typing import Any
 
 from combdiff.ir import terms as t
 from combdiff.ir.node import Node
-from combdiff.ir.symmetry import Move, block_symmetry
+from combdiff.ir.symmetry import Move, block_symmetry, swap
 
 _WIDTH = 100
 _SHORT_FACTOR = 24
@@ -32,6 +32,12 @@ def type_text(declared: Any, names: Mapping[Node, str]) -> str:
         block_symmetry(rank, [range(rank)], 1).generators: "symmetric",
         block_symmetry(rank, [range(rank)], -1).generators: "antisymmetric",
     }
+    if declared.constraint:
+        text += f" {declared.constraint}"
+        moves = tuple(
+            move for move in moves if move != swap(rank, rank - 2, rank - 1, 1, declared.is_complex)
+        )
+        adjectives = {}
     if not moves or moves in adjectives:
         return f"{text} {adjectives[moves]}" if moves else text
     letters = ["pqrstuvw"[n] if rank <= 8 else f"i{n + 1}" for n in range(rank)]

@@ -43,5 +43,7 @@ def _stacked(variable: t.Variable, batch: Domain) -> t.Variable:
         move._replace(slots=(1, *(slot + 1 if slot > 0 else slot - 1 for slot in move.slots)))
         for move in declared.symmetry.generators
     )
-    stacked = t.TensorType((batch, *declared.domains), declared.is_complex, Symmetry(moves), declared.values)
+    stacked = t.TensorType(
+        (batch, *declared.domains), declared.is_complex, Symmetry(moves), declared.values, declared.constraint
+    )
     return t.Variable(variable.name, stacked, variable.serial)

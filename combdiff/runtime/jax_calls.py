@@ -172,7 +172,7 @@ def _verdicts(
 ) -> list[Any]:
     """Returns whether a traced argument is as declared. Any other is checked now, and may raise."""
     values, checks = variable.type.values, function.options.checks
-    if values is None and (not variable.symmetry or checks == "none"):
+    if values is None and (not variable.type.is_restricted or checks == "none"):
         return []
     limits = None if values is None else (evaluated(values.first, sizes), evaluated(values.last, sizes))
     if isinstance(x, jax.core.Tracer):
@@ -192,6 +192,11 @@ def _is_valid(
     if limits is not None:
         return ((limits[0] <= x) & (x <= limits[1])).all()
     x = x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(precision)
+    if declared.constraint == "orthonormal":
+        return (jnp.abs(x.mT.conj() @ x - jnp.eye(x.shape[-1])) <= tolerance(precision)).all()
+    if declared.constraint:
+        is_symmetric = _is_valid(x, declared.unconstrained(), None, precision, in_full)
+        return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(x)).all()
     if not (pairs := list(asymmetries(declared, x, in_full))):
         return jnp.asarray(True)
     error, size = jnp.array(pairs).max(0)

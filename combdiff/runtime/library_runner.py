@@ -129,7 +129,7 @@ class LibraryRunner:
         """Raises if a table leaves its range, or a tensor lacks its symmetry at this precision."""
         if variable.type.values is not None:
             check_table(variable.name, array, variable.type.values, sizes)
-        elif variable.symmetry and self.options.checks != "none":
+        elif variable.type.is_restricted and self.options.checks != "none":
             array = array if array.dtype.kind in "fc" else array.astype(float)
             SymmetryCheck(variable, array.shape, precision or array.dtype, in_full)(array)
 

@@ -150,7 +150,7 @@ class Runner:
         if variable.type.values is not None:
             dtype = np.dtype(np.intp)
             check = partial(check_table, variable.name, domain=variable.type.values, sizes=sizes)
-        elif variable.symmetry and self.options.checks != "none":
+        elif variable.type.is_restricted and self.options.checks != "none":
             precision = (
                 example.dtype if example.dtype.kind in "fc" and example.itemsize < dtype.itemsize else dtype
             )

@@ -18,6 +18,7 @@ from combdiff.ir.definition import Definition, leaves
 from combdiff.ir.indices import Domain, Index, fresh_axes
 from combdiff.operations import apply
 from combdiff.runtime.coordinates import Coordinates
+from combdiff.runtime.manifolds import constrained
 from combdiff.runtime.runner import Options, Runner
 from combdiff.runtime.sizes import Sizes, evaluated
 from combdiff.simplify import simplify
@@ -102,6 +103,11 @@ class Sampler:
             own = [d for d in variable.domains if d in chosen]
             while prod(chosen[d] for d in own) > _MOST_ELEMENTS and max(chosen[d] for d in own) > 2:
                 chosen[max(own, key=chosen.__getitem__)] -= 1
+        for rows, columns in (
+            x.domains[-2:] for x in self.variables if x.type.constraint and x.domains[-1] in chosen
+        ):
+            most = chosen.get(rows) or known.get(rows.name) or rows.fixed_size
+            chosen[columns] = min(chosen[columns], most or chosen[columns])
         shapes = {name: x.shape for name, x in self.fixed.items() if isinstance(x, np.ndarray)}
         for extra in [0, *(2**n for n in range(12))]:
             given = {d.name: (size + extra) | (d.kind == "centered") for d, size in chosen.items()}
@@ -142,7 +148,7 @@ class Sampler:
                 bumps = np.exp(-((x - np.array([[-0.7], [0.1], [0.6]])) ** 2))
                 array = np.moveaxis(np.tensordot(array, bumps, (axis, 0)), -1, axis)
         coordinates = self.coordinates(declared)
-        return coordinates.unpack(coordinates.pack(array))
+        return constrained(declared, coordinates.unpack(coordinates.pack(array)))
 
     def _satisfy(self, point: dict[str, Any]) -> bool:
         """Moves the point to where the assumptions hold."""

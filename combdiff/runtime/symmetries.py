@@ -1,4 +1,4 @@
-"""Checks that data have their declared symmetry. A gradient is simplified on that promise."""
+"""Checks that data have their declared symmetry and constraint. A gradient is simplified on that promise."""
 
 from math import prod
 from typing import Any
@@ -9,6 +9,7 @@ from combdiff.errors import CombdiffError
 from combdiff.ir.symmetry import Move
 from combdiff.ir.terms import Variable
 from combdiff.runtime.coordinates import image
+from combdiff.runtime.manifolds import check_constraint
 
 SAMPLE = 64
 _BLOCK = 1 << 18
@@ -53,12 +54,17 @@ class SymmetryCheck:
             # To compare the bytes with those that passed last time is ten times faster than any check.
             content = array.tobytes()
             if content != self._passed:
-                self._compare(array, self.sample)
+                self._check(array)
                 self._passed = content
-            return
+        else:
+            self._check(array)
+
+    def _check(self, array: Any) -> None:
         self._compare(array, self.sample)
         for start in range(0, self.size, _BLOCK) if self.in_full else ():
             self._compare(array, self._pairs(np.arange(start, min(start + _BLOCK, self.size))))
+        if self.variable.type.constraint:
+            check_constraint(self.variable, array, self.tolerance, self.in_full)
 
     def _compare(self, array: Any, pairs: list[tuple[Move, Any]]) -> None:
         for move, places in pairs:

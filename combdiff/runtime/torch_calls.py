@@ -82,13 +82,14 @@ class _TorchCall:
             function.verify_assumptions((x.numpy(force=True) for x in tensors), self.callables)
         for n, (variable, x, precision) in enumerate(zip(function.variables, tensors, self.precisions)):
             is_table = variable.type.values is not None
-            if x.is_meta or not (is_table or (variable.symmetry and checks != "none")):
+            if x.is_meta or not (is_table or (variable.type.is_restricted and checks != "none")):
                 continue
             # Finite differences, as in `gradcheck`, change one entry at a time.
             precision = np.float32 if n in self.tracked else precision
             sample = asymmetries(variable.type, x.numpy(force=True) if x.is_cpu else x, False)
             if (
                 is_table
+                or variable.type.constraint
                 or checks == "full"
                 or any(error > tolerance(precision) * size for error, size in sample)
             ):

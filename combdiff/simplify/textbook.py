@@ -28,7 +28,20 @@ Choice = Callable[[ArrayOperation], ArrayOperation]
 
 def textbook(definition: Definition, assume: bool = True) -> Definition:
     """Takes a definition in normal form, and returns it in normal form."""
+    if assume and (facts := type_facts(definition)):
+        shorter = simplify(replace(definition, assumptions=definition.assumptions + facts))
+        definition = replace(shorter, assumptions=definition.assumptions)
     return specialised(_in_steps(definition, assume, variant))
+
+
+def type_facts(definition: Definition) -> tuple[tuple[Tensor, Tensor], ...]:
+    """Returns the identities of the orthonormal parameters, as `assume` would state them."""
+    facts = []
+    for x in definition.parameters:
+        if isinstance(x, t.Variable) and x.type.constraint == "orthonormal":
+            products = [matmul(adjoint(x), x), *[matmul(x, adjoint(x))] * (x.domains[-1] is x.domains[-2])]
+            facts += [(y, tabulate(y.domains, lambda *at: eye(at[-1].domain)[at[-2:]])) for y in products]
+    return tuple(facts)
 
 
 def as_in_textbooks(definition: Definition) -> tuple[Tensor, ...]:

@@ -99,8 +99,8 @@ def _hermitian_exponential(y: Application) -> Tensor | None:
 def _of_positive(matrix: Tensor, function: Callable[..., Scalar], *more: Tensor) -> Tensor | None:
     if not is_hermitian(matrix):
         return None
-    values = broadcast(lambda w, *others: function(_clipped(w), *others), eigh(matrix), *more)
-    return ties.checked(with_eigenvalues(matrix, values), _sign_check(eigh(matrix)))
+    values = broadcast(_clipped, ties.checked(eigh(matrix), _sign_check(eigh(matrix))))
+    return with_eigenvalues(matrix, broadcast(function, values, *more))
 
 
 def _frechet_pullback(name: str, y: Application, _: int, k: Tensor) -> Tensor:

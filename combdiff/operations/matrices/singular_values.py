@@ -85,7 +85,7 @@ def _svd_variation(pair: WeightedPair) -> tuple[Scalar, Scalar]:
     def over_sum(numerator: Scalar, m: IndexExpr, n: IndexExpr, order: int) -> Scalar:
         """Where both values are zero, the quotient is a derivative of the weight."""
         total, limit = value(m) + value(n), (pair.weight(order, m) + pair.weight(order, n)) / (2 * order)
-        return greater(total, least) * numerator / total + not_greater(total, least) * limit
+        return greater(total, least) * (numerator / total) + not_greater(total, least) * limit
 
     def odd(m: IndexExpr, n: IndexExpr) -> Scalar:
         return over_sum(pair.weight(0, m) + pair.weight(0, n), m, n, 1)

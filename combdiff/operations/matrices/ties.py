@@ -82,7 +82,7 @@ def checked(tensor: Tensor, *checks: Tensor) -> Tensor:
 def over_gaps(numerators: Tensor, gaps: Tensor, values: Tensor) -> Tensor:
     """Divides by the gaps that are more than the rounding of `values`, and is zero at the others."""
     return broadcast(
-        lambda x, gap, least: greater(absolute(gap), least) * x / gap, numerators, gaps, resolution(values)
+        lambda x, gap, least: greater(absolute(gap), least) * (x / gap), numerators, gaps, resolution(values)
     )
 
 
