@@ -259,7 +259,7 @@ class Function:
                 )
         uniform = {continuous[name]: uniform_grid(name, points) for name, points in grids.items()}
         # A functional derivative on a grid is not the derivative of the sum: they differ by the spacing.
-        on_grids = replace(discretized(self._unassumed, uniform), origin=None)
+        on_grids = replace(discretized(running_form(self._definition, assume=False), uniform), origin=None)
         return Function(on_grids, self._bound, self._options)
 
     @cached_property

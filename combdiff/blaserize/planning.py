@@ -13,13 +13,11 @@ from combdiff.blaserize.steps import Procedure
 from combdiff.blaserize.target import Target
 from combdiff.errors import CombdiffError
 from combdiff.ir.definition import Definition
-from combdiff.ir.node import building_terms
 from combdiff.simplify.decompositions import with_kernels_only
 
 Pass = Callable[[Procedure, Target], Procedure]
 
 
-@building_terms()
 def scheduled(definition: Definition, target: Target, fused: Pass = lambda steps, _: steps) -> Schedule:
     """Plans a definition in normal form. Under a memory limit it tries ever thinner slices, or refuses.
 

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
 from combdiff.blaserize.arrays import Axis, Value
 from combdiff.ir.indices import Index
+from combdiff.ir.node import term_cache
 from combdiff.ir.polynomial import Factor, Monomial
 from combdiff.simplify.labelling import Labelling, label
 
@@ -35,7 +35,7 @@ def _signature(factors: Sequence[Factor]) -> Signature:
     return tuple(sorted(factor.tensor.digest for factor in factors))
 
 
-@lru_cache(maxsize=1 << 14)
+@term_cache(1 << 14)
 def _fingerprint(part: Part, conj: bool) -> Labelling:
     product = Monomial(factors=part.factors)
     product = product._replace(dummies=tuple(i for i in product.indices() if i not in part.opened))

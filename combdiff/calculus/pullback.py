@@ -40,7 +40,6 @@ def placeholder(name: str, declared: t.TensorType) -> t.Variable:
     return t.Variable(name, declared, next(_serials))
 
 
-@node.building_terms()
 def cotangents(seeds: Sequence[tuple[Tensor, Tensor]], variables: Sequence[Tensor]) -> dict[Tensor, Tensor]:
     """The cotangent of each variable and intermediate, from pairs of an output in normal form and its own."""
     received: dict[Tensor, list[Contribution]] = defaultdict(list)

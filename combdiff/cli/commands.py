@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from combdiff.blaserize.source.module import module_source
+from combdiff.calculus.operators import OPERATORS
 from combdiff.cli import cluster
 from combdiff.cli.data import arguments_in, check_output, replacing, save
 from combdiff.cli.selection import Selection
@@ -45,7 +46,7 @@ def _stage(selection: Selection, name: str, stage: str) -> str:
     if stage == "combinators":
         return combinators_text(simplify(function._definition, assume=False), variables)
     is_scalar = [output.rank for output in function._definition.outputs] == [0]
-    return pullback_text((function.grad if is_scalar else function.pullback)(*variables)._definition)
+    return pullback_text(OPERATORS["grad" if is_scalar else "pullback"](function._unassumed, variables))
 
 
 def _nominal_sizes(function: Function) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -46,7 +47,8 @@ class BodyComparison:
         expected = self._plain(plain, nests)
         if expected is None:
             return
-        function = Function(self._definition, None, options)
+        # A stable form may rightly differ from what Python computes.
+        function = Function(replace(self._definition, stabilises=False), None, options)
         arguments = [values[p.name] for p in parameters]
         with np.errstate(all="ignore"):
             found = [

@@ -10,7 +10,7 @@ from combdiff.frontend.declarations import Declarations
 from combdiff.frontend.expressions import BUILT_IN, Elaborator
 from combdiff.frontend.parser import Source, Syntax
 from combdiff.ir.definition import Definition
-from combdiff.ir.node import building_terms, postorder
+from combdiff.ir.node import postorder
 
 
 def declarations_in(source: Source, program: Syntax) -> Declarations:
@@ -46,7 +46,6 @@ def _foresee_growth(
         sizes[name] = sum(copies.values())
 
 
-@building_terms()
 def read_program(text: str, file: str = "<text>") -> dict[str, Definition]:
     source = Source(text, file)
     program = source.parse()

@@ -50,6 +50,8 @@ class Definition:
     origin: Origin | None = None
     # A person wrote its arithmetic, so the form that runs keeps that as it is.
     as_written: bool = False
+    # In that form, idioms that overflow give way to their stable forms.
+    stabilises: bool = True
     # What formulas are made from, for as long as the result is the one that this names.
     formula: LazyFormula | None = None
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 from itertools import count
 from math import gcd
 from typing import Any, Literal
 
-from combdiff.ir.node import Node
+from combdiff.ir.node import Node, term_cache
 
 Kind = Literal["plain", "periodic", "centered", "continuous"]
 Relation = Literal[">=", "==", "!="]
@@ -193,17 +192,17 @@ def combine(parts: Iterable[tuple[IndexExpr, int]], constant: int = 0) -> IndexE
     return Affine(tuple(terms), constant)
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@term_cache(_REMEMBERED)
 def _sum(left: IndexExpr, right: IndexExpr | int) -> IndexExpr:
     return combine([(left, 1)], right) if isinstance(right, int) else combine([(left, 1), (right, 1)])
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@term_cache(_REMEMBERED)
 def _multiple(value: IndexExpr, weight: int) -> IndexExpr:
     return combine([(value, weight)])
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@term_cache(_REMEMBERED)
 def modulo(value: IndexExpr, domain: Domain) -> IndexExpr:
     """The simplest expression that is congruent to `value` modulo the size of `domain`."""
     if isinstance(value, Index):
@@ -247,7 +246,7 @@ def substitute(value: IndexExpr, values: Mapping[Index, IndexExpr]) -> IndexExpr
     return _substituted(value, tuple([(index, values.get(index, index)) for index in value.free_indices]))
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@term_cache(_REMEMBERED)
 def _substituted(value: IndexExpr, pairs: tuple[tuple[Index, IndexExpr], ...]) -> IndexExpr:
     values = dict(pairs)
     result: IndexExpr = value.with_children(
@@ -291,7 +290,7 @@ ALWAYS = Condition(integer(0), ">=")
 NEVER = Condition(integer(-1), ">=")
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@term_cache(_REMEMBERED)
 def condition(value: IndexExpr, relation: Relation, modulus: Domain | None = None) -> Condition:
     """A condition in normal form, which may be ALWAYS or NEVER."""
     if modulus is not None:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import gc
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import lru_cache
 from hashlib import blake2b
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 from weakref import WeakValueDictionary
 
 from combdiff.ir.operation import Operation
 
 N = TypeVar("N", bound="Node")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _nodes: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
 _creating = threading.RLock()
 _NOTHING: frozenset[Any] = frozenset()
+# For each cache that holds terms, what empties it.
+TERM_CACHES: list[Callable[[], None]] = []
 
 
 @dataclass_transform(eq_default=False)
@@ -118,16 +120,21 @@ def _map_nodes(value: Any, replace: Callable[[Any], Any]) -> Any:
     return value
 
 
-@contextmanager
-def building_terms() -> Iterator[None]:
-    """Pauses the cycle collector. Terms have no cycles, and scanning them takes a third of a long pass."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def term_cache(size: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Returns a decorator that remembers results until `forget_terms`, for functions whose arguments are terms."""
+
+    def decorate(function: Callable[P, T]) -> Any:
+        cached = lru_cache(size)(function)
+        TERM_CACHES.append(cached.cache_clear)
+        return cached
+
+    return decorate
+
+
+def forget_terms() -> None:
+    """Empties the caches of terms, which would keep a dropped function's literal arrays alive."""
+    for clear in TERM_CACHES:
+        clear()
 
 
 def postorder(roots: Iterable[Node], enter: Callable[[Node], bool] | None = None) -> list[Node]:

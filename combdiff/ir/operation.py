@@ -84,8 +84,22 @@ class Operation:
     # What a printed formula has in its place, if the row is there to be right at awkward points.
     textbook: Rule | None = None
 
+    def __post_init__(self) -> None:
+        _ROWS[self.name] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return row_named, (self.name,)
+
     def __repr__(self) -> str:
         return f"<operation {self.name}>"
+
+
+_ROWS: dict[str, Operation] = {}
+
+
+def row_named(name: str) -> Operation:
+    """Returns a row of the table. Pickles hold rows by their names."""
+    return _ROWS[name]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

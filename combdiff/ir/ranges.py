@@ -4,7 +4,6 @@ Every answer of True is a proof. False only means that none was found.
 """
 
 from collections.abc import Iterable
-from functools import lru_cache
 from math import gcd
 
 from combdiff.ir.indices import (
@@ -18,6 +17,7 @@ from combdiff.ir.indices import (
     Wrapped,
     condition,
 )
+from combdiff.ir.node import term_cache
 
 _MOST_INEQUALITIES = 200
 
@@ -29,7 +29,7 @@ def implies(known: Iterable[Condition], goal: Condition) -> bool:
     return _implies(tuple(known), goal)
 
 
-@lru_cache(maxsize=1 << 14)
+@term_cache(1 << 14)
 def _implies(known: tuple[Condition, ...], goal: Condition) -> bool:
     if goal is ALWAYS or goal in known:
         return True
@@ -40,7 +40,7 @@ def _implies(known: tuple[Condition, ...], goal: Condition) -> bool:
     return contradictory((*known, goal.negated()))
 
 
-@lru_cache(maxsize=1 << 14)
+@term_cache(1 << 14)
 def contradictory(conditions: tuple[Condition, ...]) -> bool:
     if NEVER in conditions or any(c.negated() in conditions for c in conditions if c.relation == "!="):
         return True
@@ -64,7 +64,7 @@ def contradictory(conditions: tuple[Condition, ...]) -> bool:
     return False
 
 
-@lru_cache(maxsize=1 << 10)
+@term_cache(1 << 10)
 def _facts(atom: IndexExpr) -> list[IndexExpr]:
     """Expressions that are never negative."""
     if isinstance(atom, Extent):

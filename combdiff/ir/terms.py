@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, in_slots, integer
 from combdiff.ir.node import Node
-from combdiff.ir.operation import GROUP, ArrayOperation, Elementwise
+from combdiff.ir.operation import GROUP, ArrayOperation, Elementwise, row_named
 from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry
 
 Operand: TypeAlias = "Scalar | int | Fraction"
@@ -144,7 +144,14 @@ class Conj(Scalar):
     value: Scalar
 
 
-class Apply(Scalar):
+class _ByRowName(type(Node)):  # type: ignore[misc]
+    """Lets a name stand for the row, as it does in the stored terms of format 1."""
+
+    def __call__(cls, row: Any, args: Any, *_: Any) -> Any:
+        return super().__call__(row_named(row) if isinstance(row, str) else row, args)
+
+
+class Apply(Scalar, metaclass=_ByRowName):
     """An elementwise row of the table of operations, applied to scalars."""
 
     operation: Elementwise

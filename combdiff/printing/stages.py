@@ -7,7 +7,7 @@ from typing import Any
 from combdiff.calculus.combinators import B, C, Combinator, Select, arguments_of, eliminate
 from combdiff.ir import node
 from combdiff.ir import terms as t
-from combdiff.ir.build import multiply
+from combdiff.ir.build import add, multiply
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index, IndexExpr, fresh, index_values
 from combdiff.printing.text import TextPrinter, program_text
@@ -91,6 +91,8 @@ def pullback_text(derivative: Definition) -> str:
         )
         if is_applied and not isinstance(new.tensor.body, t.Apply) and _is_short(new.tensor):
             new = _substituted(new.tensor.body, index_values(new.tensor.axes, new.args))
+        elif isinstance(new, t.Add):
+            new = add(new.terms)
         elif isinstance(new, t.Mul):
             new = multiply(factor for factor in new.factors if factor is not t.ONE)
         elif isinstance(new, t.Guard) and all(condition.relation == "==" for condition in new.conditions):

@@ -7,7 +7,6 @@ from functools import cache, lru_cache
 from combdiff.calculus.polynomials import collected, gradient_terms, pushforward_terms, with_argument
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
-from combdiff.ir.node import building_terms
 from combdiff.ir.polynomial import Monomial, Polynomial, monomials, to_term
 from combdiff.response.symbols import (
     Kind,
@@ -96,7 +95,6 @@ def definition(named: Symbol) -> Polynomial:
     return derivative(definition(symbol(quantity, quantity.base + added[:-1])), named.kind, added[-1])
 
 
-@building_terms()
 def derivative(polynomial: Polynomial, kind: Kind, perturbation: Perturbation) -> Polynomial:
     """The total derivative with respect to one perturbation."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
-from combdiff.ir.node import building_terms
+from combdiff.ir.node import TERM_CACHES
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, is_indicator
 from combdiff.ir.terms import IMAGINARY
 from combdiff.simplify.deltas import join_regions, resolve_conditions
@@ -16,6 +16,7 @@ _REMEMBERED = 100_000
 
 # Monomials with coefficient one, and their proven canonical forms. Zero has coefficient zero.
 _canonical: dict[Monomial, Monomial] = {}
+TERM_CACHES.append(_canonical.clear)
 
 
 def merge_powers(monomial: Monomial) -> Monomial:
@@ -43,7 +44,6 @@ def collect(polynomial: Iterable[Monomial], egraph: EGraph) -> Polynomial:
     return collect_each([polynomial], egraph)[0]
 
 
-@building_terms()
 def collect_each(polynomials: Sequence[Iterable[Monomial]], egraph: EGraph) -> list[Polynomial]:
     resolved = [
         [m for m in map(resolve_conditions, polynomial) if m is not None] for polynomial in polynomials

@@ -1,7 +1,6 @@
 """Lets each delta meet its sum, and tidies the conditions that remain."""
 
 from collections import defaultdict
-from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
@@ -16,6 +15,7 @@ from combdiff.ir.indices import (
     fresh,
     wrap,
 )
+from combdiff.ir.node import term_cache
 from combdiff.ir.polynomial import Monomial, Polynomial
 from combdiff.ir.ranges import contradictory, without_implied
 
@@ -48,7 +48,7 @@ def resolve_conditions(monomial: Monomial) -> Monomial | None:
     return _resolved(monomial)
 
 
-@lru_cache(maxsize=1 << 12)
+@term_cache(1 << 12)
 def _resolved(monomial: Monomial) -> Monomial | None:
     while (shorter := _eliminate_dummy(monomial) or _narrow_band(monomial)) is not None:
         monomial = shorter

@@ -56,7 +56,7 @@ def running_form(definition: Definition, assume: bool = True) -> Definition:
     assume &= bool(definition.assumptions)
     known, slot = vars(definition), f"_running_form_{assume}"
     if slot not in known:
-        form = _normalised(definition, assume, finds_idioms=True)
+        form = _normalised(definition, assume)
         if definition.as_written:
             form = _as_real_as_its_formula(form, definition, assume)
             form = replace(form, formula=LazyFormula(form.result, lambda: definition))
@@ -76,20 +76,17 @@ def _as_real_as_its_formula(form: Definition, source: Definition, assume: bool) 
 
 def simplify_tensor(tensor: t.Tensor, as_written: bool = False) -> t.Tensor:
     """Returns a tensor's algebraic normal form, or the one that keeps its arithmetic as written."""
-    return _normalised(Definition("", (), tensor, as_written=as_written)).outputs[0]
+    return _normalised(Definition("", (), tensor, as_written=as_written, stabilises=False)).outputs[0]
 
 
-@node.building_terms()
-def _normalised(
-    definition: Definition, assume: bool = False, expanding: bool = False, finds_idioms: bool = False
-) -> Definition:
+def _normalised(definition: Definition, assume: bool = False, expanding: bool = False) -> Definition:
     if assume and definition.assumptions:
         sides = tuple(
             (simplify_tensor(left), simplify_tensor(right)) for left, right in definition.assumptions
         )
         definition = replace(definition, assumptions=sides)
     for _ in range(budgets.PASSES):
-        normaliser = Normaliser(definition, expanding, finds_idioms)
+        normaliser = Normaliser(definition, expanding)
         with normaliser.algebra.egraph:
             for left, right in definition.assumptions if assume else ():
                 normaliser.assume(left, right)
@@ -134,10 +131,10 @@ def _joins_a_contraction(factor: Factor, reader: Monomial) -> bool:
 class Normaliser:
     """Brings the tensors of one definition to normal form, under the algebraic laws or the written ones."""
 
-    def __init__(self, definition: Definition, expanding: bool, finds_idioms: bool) -> None:
+    def __init__(self, definition: Definition, expanding: bool) -> None:
         outputs, labels = definition.outputs, definition.labels
         self.algebra = (
-            WrittenLaws(self.scalar, finds_idioms)
+            WrittenLaws(self.scalar, definition.stabilises)
             if definition.as_written
             else AlgebraicLaws(self.scalar, expanding)
         )

@@ -1,9 +1,9 @@
 """A total order on factors and monomials, and each factor's least form under its symmetry."""
 
-from functools import lru_cache
 from typing import Any
 
 from combdiff.ir.indices import IndexExpr, Lookup, Wrapped, in_slots
+from combdiff.ir.node import term_cache
 from combdiff.ir.polynomial import Factor, Monomial
 from combdiff.ir.symmetry import Symmetry, sort_blocks
 from combdiff.ir.terms import Constant, Named, Tensor, Variable
@@ -61,17 +61,17 @@ def factor_symmetry(factor: Factor) -> Symmetry:
     return _unsigned(symmetry) if factor.power % 2 == 0 else _exact_moves(symmetry)
 
 
-@lru_cache(maxsize=256)
+@term_cache(256)
 def _unsigned(symmetry: Symmetry) -> Symmetry:
     return symmetry.transformed(lambda move: move._replace(sign=1))
 
 
-@lru_cache(maxsize=256)
+@term_cache(256)
 def _exact_moves(symmetry: Symmetry) -> Symmetry:
     return symmetry.transformed(lambda move: move if move.sign == 1 and not move.conj else None)
 
 
-@lru_cache(maxsize=1 << 16)
+@term_cache(1 << 16)
 def least_form(factor: Factor) -> tuple[Factor, int]:
     """The least factor that equals this one up to a sign. The sign is 0 if it equals its own negative."""
     symmetry = factor_symmetry(factor)

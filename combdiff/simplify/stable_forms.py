@@ -85,7 +85,7 @@ def _summed_exponential(value: Monomial) -> tuple[Factor, tuple[Index, ...], t.S
 def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
     """x / (1 + exp(u))^n, where x may have exp(u) as a factor, and exp(a) / (exp(a) + exp(b))."""
     base, times = below, 1
-    if len(terms := _terms(below)) == 1 and (factor := _factor(terms[0])) and factor.power in (2, 3, 4):
+    if (factor := _factor(below)) and factor.power in (2, 3, 4):
         base, times = single(factor._replace(power=1)), int(factor.power)
     if not (exponents := _exponents(base)):
         return None

@@ -46,9 +46,9 @@ class WrittenLaws(AlgebraicLaws):
 
     as_written = True
 
-    def __init__(self, evaluate: Callable[[Scalar], Polynomial], finds_idioms: bool) -> None:
+    def __init__(self, evaluate: Callable[[Scalar], Polynomial], stabilises: bool) -> None:
         super().__init__(evaluate, expanding=False)
-        self._finds_idioms = finds_idioms
+        self._stabilises = stabilises
         self._values: dict[Tensor, Monomial] = {}
 
     def sum(self, parts: Sequence[Polynomial], is_unordered: bool) -> Polynomial:
@@ -65,7 +65,15 @@ class WrittenLaws(AlgebraicLaws):
                 total += part
             if len(total) == 2 and all(map(_is_number, total)):
                 total = tuple(filter(_is_nonzero, [Monomial(total[0].coefficient + total[1].coefficient)]))
+        if len(total) == 2 and abs(total[0].coefficient) == abs(total[1].coefficient) != 1:
+            # x / 2 + y / 2 must not become (x + y) / 2, which may overflow.
+            return self._with_scale_inside(total[0]), total[1]
         return total
+
+    def _with_scale_inside(self, term: Monomial) -> Monomial:
+        if term.dummies or term.conditions or not term.factors:
+            return term
+        return self._deferred(_MULTIPLY, (Monomial(term.coefficient), term.unscaled()))
 
     def _as_one_summand(self, terms: Polynomial) -> Polynomial:
         if len(terms) < 2 or sum(map(_is_pointwise, terms)) == 0 or _must_distribute(terms):
@@ -222,7 +230,7 @@ class WrittenLaws(AlgebraicLaws):
         return scalars.applied(self, function, args)
 
     def simpler_form(self, function: Elementwise, args: Sequence[Monomial]) -> Scalar | None:
-        stable = stable_form(function, args) if self._finds_idioms else None
+        stable = stable_form(function, args) if self._stabilises else None
         return stable or super().simpler_form(function, args)
 
     def restricted(
@@ -308,9 +316,10 @@ class WrittenLaws(AlgebraicLaws):
     def _loosened(self, term: Monomial) -> Monomial:
         for place, factor in enumerate(term.factors):
             tensor = factor.tensor
-            if is_open(factor) and isinstance(tensor, Deferred) and tensor.row and tensor.is_low_rank:
+            if is_open(factor) and isinstance(tensor, Deferred) and tensor.row:
                 a, b = operands_of(factor)
-                if parts := self._multiplied(tensor.row, a, b, term.coefficient):
+                is_loose = tensor.is_low_rank or (tensor.row is _MULTIPLY and not a.free_indices())
+                if is_loose and (parts := self._multiplied(tensor.row, a, b, term.coefficient)):
                     return self._loosened(term.replacing([place], parts)[0])
         return term
 

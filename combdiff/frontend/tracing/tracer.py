@@ -55,6 +55,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Parameter, Result, leaves, unused_name
 from combdiff.ir.indices import Domain, fixed_domain
 
+_SMALL_ARRAY = 1 << 16  # bytes of a constant that caches may keep after its function is dropped
 _RESERVED = ("let", "assume", "fn", "domain", "type", "where")
 _TRIAL_SIZE = 6
 _KINDS: dict[str, Kind] = {"b": "bool", "i": "int", "u": "int"}
@@ -253,6 +254,8 @@ class Tracer:
             tuple(self.declarations.types.items()),
             as_written=True,
         )
+        if any(len(data.buffer) > _SMALL_ARRAY for data in node.find(definition.outputs, t.Data)):
+            weakref.finalize(definition, node.forget_terms).atexit = False
         return Specialisation(
             definition,
             constants,
