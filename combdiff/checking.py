@@ -125,6 +125,7 @@ def _grids(
 def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
     if isinstance(parameter, t.Unknown):
         return value
+    value = value.toarray() if hasattr(value, "toarray") else value
     array = as_array(parameter, value.numpy(force=True) if hasattr(value, "detach") else value)
     if parameter.type.values is not None:
         return array

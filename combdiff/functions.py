@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
@@ -29,9 +30,12 @@ from combdiff.runtime.binding import inlined, uniform_grid
 from combdiff.runtime.libraries import as_argument, common_library, hidden_from_torch_compile, library_of
 from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Checks, Options, Runner, as_array, as_callables
+from combdiff.runtime.sparse_arguments import is_sparse
+from combdiff.runtime.sparse_runner import SparseRunner, may_solve_sparsely
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, running_form, simplify
 from combdiff.simplify.textbook import as_in_textbooks, textbook, type_facts
+from combdiff.sparsity.structure import has_constants
 
 if TYPE_CHECKING:
     from combdiff.checking import Report
@@ -88,13 +92,31 @@ class Function:
         return Runner(self._running, self._bound, self._options)
 
     @cached_property
+    def _sparse_runner(self) -> SparseRunner:
+        fixed = {name: value for name, value in self._bound.items() if name not in self._foreign}
+        dense = Runner(self._running, fixed, self._options)
+        return SparseRunner(
+            dense, lambda: running_form(self._definition, assume=False), self._definition.sparse_columns
+        )
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        """Whether it has sparse results, bound arguments or constants."""
+        given = self._definition.sparse_columns or any(map(is_sparse, self._bound.values()))
+        return bool(given) or has_constants(self._running.outputs)
+
+    @cached_property
+    def _on_numpy(self) -> Callable[[Sequence[Any]], Any]:
+        return self._sparse_runner if self._is_sparse or may_solve_sparsely(self._running) else self._runner
+
+    @cached_property
     def _library_runner(self) -> LibraryRunner:
         fixed = {name: value for name, value in self._bound.items() if name not in self._foreign}
         return LibraryRunner(self._definition, fixed, self._options)
 
     def __call__(self, /, *args: Any, **named: Any) -> Any:
         if not named and len(args) == self._plain_count and _PLAIN.issuperset(map(type, args)):
-            return self._runner(args)
+            return self._on_numpy(args)
         return hidden_from_torch_compile(Function._dispatch)(self, args, named)
 
     def _dispatch(self, args: Sequence[Any], named: dict[str, Any]) -> Any:
@@ -111,8 +133,10 @@ class Function:
             if hasattr(type(x), "_inline"):
                 return x._inline(self._definition, self._bound | values, self._options.sizes)
         library = common_library(values.items())
+        if self._is_sparse or any(map(is_sparse, args)):
+            return self._sparse_runner([values[p.name] for p in self._sparse_runner.dense.free], library)
         if library is None:
-            return self._runner(args)
+            return self._on_numpy(args)
         return import_module(f"combdiff.runtime.{library}_calls").call(self._library_runner, values)
 
     def _in_order(self, args: Sequence[Any], named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, int]]:
@@ -200,13 +224,27 @@ class Function:
         """The Hessian times a direction. It takes one more argument for each name."""
         return self._derivative("hvp", names)
 
-    def jacobian(self, *names: str) -> Function:
-        """The derivative of every element, with the output's axes first."""
-        return self._derivative("jacobian", names)
+    def jacobian(self, *names: str, sparse: bool = False) -> Function:
+        """The derivative of every element, with the output's axes first.
 
-    def hessian(self, *names: str) -> Function:
-        """The second derivatives with respect to real variables."""
-        return self._derivative("hessian", names)
+        With `sparse` it returns a `scipy.sparse.csr_array` over the flattened axes, and never forms the dense one.
+        """
+        derivative = self._derivative("jacobian", names)
+        return derivative._with_sparse_results() if sparse else derivative
+
+    def hessian(self, *names: str, sparse: bool = False) -> Function:
+        """The second derivatives with respect to real variables. `sparse` is as for `jacobian`."""
+        derivative = self._derivative("hessian", names)
+        return derivative._with_sparse_results() if sparse else derivative
+
+    def _with_sparse_results(self) -> Function:
+        definition, origin = self._definition, self._definition.origin
+        assert origin is not None
+        columns = tuple(len(getattr(definition.parameter(name), "domains", ())) for name in origin.variables)
+        return self._relative(
+            ("sparse",),
+            lambda: Function(replace(definition, sparse_columns=columns), self._bound, self._options),
+        )
 
     def bind(self, /, **values: Any) -> Function:
         """Fixes arguments, or sizes that no argument tells. Work that depends on them alone is done once.
@@ -319,6 +357,12 @@ class Function:
 
     def plan(self, /, **sizes: int) -> Plan:
         """The kernels that would run for these sizes, in double precision, with their flops and memory."""
+        # Without its tables, the plan of a solve is that for a dense matrix.
+        with suppress(*() if self._is_sparse else [CombdiffError]):
+            if self._on_numpy is not self._runner and (
+                found := self._sparse_runner.pattern_for(self._bound, {**self._options.sizes, **sizes})
+            ):
+                return described(found.schedule())
         return described(scheduled(self._running, self._target(sizes, None), fused))
 
     def source(self, /, library: str = "numpy", **sizes: int) -> str:
@@ -331,6 +375,10 @@ class Function:
     def _export(self, library: str, sizes: Mapping[str, int]) -> Export:
         if library not in list(NAMESPACES):
             raise CombdiffError(f'the library is "numpy", "torch" or "jax", not {library!r}')
+        if self._definition.sparse_columns or any(map(is_sparse, self._bound.values())):
+            raise CombdiffError(
+                f"a module has dense arrays only, and `{self.name}` has sparse results or bound arguments"
+            )
         target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
         schedule = scheduled(self._running, target)
         return Export(schedule, str(self), self._bound, {**self._options.sizes, **sizes})

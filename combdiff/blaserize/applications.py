@@ -68,7 +68,7 @@ def call_of(store: TensorStore, term: Application, kernels: Kernels, label: str,
     emitter, row, values = store.emitter, term.operation, arguments_of(store, term)
     operands = tuple(_grouped(term, value, letters) for value, letters in zip(values, row.inputs))
     cores = tuple((letter, tuple(domain.size for domain in own)) for letter, own in term.cores.items())
-    names_them = any("{first}" in x.numpy or "{last}" in x.numpy for x in (kernels, row.factorisation) if x)
+    names_them = any(x.fields & {"first", "last"} for x in (kernels, row.factorisation) if x)
     subjects = (_subject(term.args[0]), _subject(term.args[-1])) if names_them else ("", "")
     if row.factorisation is None:
         return RowCall(row, (kernels,), operands + more, term.batch, cores, label, subjects=subjects)
@@ -80,7 +80,7 @@ def call_of(store: TensorStore, term: Application, kernels: Kernels, label: str,
     step = RowCall(
         None,
         (row.factorisation,),
-        operands[:1],
+        operands[: sum(map(str.isdigit, row.factorisation.fields))],
         term.batch,
         (),
         "getrf" if row.algebraic else "factorisation",

@@ -235,4 +235,5 @@ def _derived(
         labels=labels,
         origin=Origin(operator, tuple(names), function.name, function.origin),
         formula=LazyFormula(result, algebraic) if function.as_written else None,
+        sparse_columns=(),
     )

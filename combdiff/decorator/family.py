@@ -13,6 +13,7 @@ from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing.arrays import Traced
 from combdiff.frontend.tracing.constants import has_traced, lift
 from combdiff.frontend.tracing.nests import Nest, is_nest, take_apart
+from combdiff.frontend.tracing.sparse import sparse_kind
 from combdiff.frontend.tracing.tracer import Arguments, Example, Specialisation, Tracer
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
@@ -69,13 +70,21 @@ class Family:
         """An Example of an array or number. Anything else that may be passed is a constant of the trace."""
         if has_traced(value):
             array: Traced = lift(value)
-            return Example(tuple(domain.fixed_size for domain in array.domains), array.dtype.kind)
+            return Example(
+                tuple(domain.fixed_size for domain in array.domains),
+                array.dtype.kind,
+                sparse=sparse_kind(value),
+            )
         if isinstance(self.tracer.types.get(name), t.FunctionType):
             return None
         if name not in self.tracer.types and (
             value is None or isinstance(value, bool | str) or callable(value)
         ):
             return value
+        if kind := sparse_kind(value):
+            return Example(
+                value.shape, "c" if value.dtype.kind == "c" else "f", None, value.dtype, sparse=kind
+            )
         refuse_matrix(name, value)
         try:
             shape, kind = shape_and_kind(value)
@@ -127,7 +136,7 @@ class Family:
         """What two calls must share for one trace to serve both. Narrow integers can wrap around."""
         examples = ((name, x) for name, x in arguments.examples.items() if name not in self.tracer.types)
         return arguments.nests, {
-            name: (len(x.shape), x.kind, x.kind in "iu" and str(x.dtype), x.is_signed)
+            name: (len(x.shape), x.kind, x.kind in "iu" and str(x.dtype), x.is_signed, x.sparse)
             if isinstance(x, Example)
             else (x,)
             for name, x in examples

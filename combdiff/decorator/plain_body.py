@@ -11,6 +11,7 @@ import numpy as np
 from combdiff.decorator.variants import is_inexact, widened
 from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing.nests import Nest
+from combdiff.frontend.tracing.sparse import sparse_kind
 from combdiff.frontend.tracing.tracer import Specialisation, Tracer
 from combdiff.functions import Function
 from combdiff.ir import node
@@ -41,7 +42,9 @@ class BodyComparison:
             return
         parameters = self._definition.parameters
         arrays = {p.name: self._as_array(p, values[p.name]) for p in parameters if isinstance(p, t.Variable)}
-        if options.checks != "full" and not self._is_cheap(arrays, options):
+        # A declared parameter is traced as an array, and `*` means something else for the older sparse classes.
+        is_doubtful = any(sparse_kind(arrays.get(name)) == "matrix" for name in self._tracer.types)
+        if options.checks != "full" and not is_doubtful and not self._is_cheap(arrays, options):
             return
         self.is_due, plain = False, {**values, **arrays}
         expected = self._plain(plain, nests)
@@ -64,6 +67,8 @@ class BodyComparison:
 
     def _as_array(self, parameter: t.Variable, value: Any) -> Any:
         """The argument as the trace takes it: a list is an array, and a declared type has floats."""
+        if sparse_kind(value):
+            return value
         if parameter.name not in self._tracer.types:
             return value if np.isscalar(value) else np.asarray(value)
         array = as_array(parameter, value)

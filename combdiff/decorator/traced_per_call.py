@@ -194,6 +194,9 @@ class TracedPerCall(Function):
             self._check_name(name)
         return self._relative((operator, *names), lambda: self._then("_derivative", operator, names))
 
+    def _with_sparse_results(self) -> Function:
+        return self._relative(("sparse",), lambda: self._then("_with_sparse_results"))
+
     def _check_name(self, name: str) -> None:
         if name not in self._own and name not in self.parameters:
             raise CombdiffError(f"`{self.name}` has no parameter `{name}`{did_you_mean(name, self._own)}")

@@ -54,6 +54,8 @@ class Definition:
     stabilises: bool = True
     # What formulas are made from, for as long as the result is the one that this names.
     formula: LazyFormula | None = None
+    # If the results are sparse matrices: the numbers of axes that make the columns, for the outputs in turn.
+    sparse_columns: tuple[int, ...] = ()
 
     @property
     def outputs(self) -> tuple[Tensor, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from combdiff.ir.indices import Condition, Index, IndexExpr, Lookup, Wrapped, index_values, within
-from combdiff.ir.node import Node, postorder
+from combdiff.ir.node import Node, find, postorder
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
@@ -25,6 +25,7 @@ from combdiff.ir.terms import (
     Array,
     Call,
     Loop,
+    Named,
     Position,
     Root,
     Tensor,
@@ -88,6 +89,13 @@ def may_be_singular(tensor: Tensor) -> bool:
     return (
         is_infinite or isinstance(tensor, Call | Root | Loop) or any(map(may_be_singular, operands(tensor)))
     )
+
+
+def is_sparse_constant(tensor: Tensor) -> bool:
+    """Tells whether a tensor is a named matrix whose entries are placed by two literal tables."""
+    is_constant = isinstance(tensor, Named) and tensor.rank == 2 and not tensor.free_variables
+    terms = monomials_in(unnamed(tensor)) if is_constant else []
+    return len(terms) == 1 and len(find(terms[0].conditions, Lookup)) == 2
 
 
 def is_singular(factor: Factor) -> bool:

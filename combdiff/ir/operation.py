@@ -42,6 +42,11 @@ class Kernels:
         return str(getattr(self, library) or self.numpy)
 
     @cached_property
+    def fields(self) -> frozenset[str]:
+        """What NumPy's template has in braces."""
+        return frozenset(re.findall(r"\{(\w+)\}", self.numpy))
+
+    @cached_property
     def is_ufunc(self) -> bool:
         """NumPy's template is one call of a ufunc, which can write into one of its arguments."""
         call = re.fullmatch(r"np\.(\w+)\([^()]*\)", self.numpy)

@@ -9,6 +9,7 @@ import numpy as np
 from combdiff.errors import CombdiffError
 from combdiff.ir.terms import Variable
 from combdiff.runtime.runner import as_array
+from combdiff.runtime.sparse_arguments import as_sparse, is_sparse
 
 _ARRAY_TYPES = {"torch": ("torch", "Tensor"), "jax": ("jax", "Array"), "dask": ("dask.array", "Array")}
 _TITLES = {"torch": "PyTorch", "jax": "JAX", "dask": "Dask"}
@@ -55,7 +56,7 @@ def as_argument(parameter: Variable, value: Any) -> Any:
     """Checks an argument as `as_array` does, but leaves an array of another library as it is."""
     library = library_of(value)
     if library is None:
-        return as_array(parameter, value)
+        return as_sparse(parameter, value) if is_sparse(value) else as_array(parameter, value)
     if library == "torch" and "sparse" in str(value.layout):
         raise CombdiffError(f"`{parameter.name}` is sparse; call its `to_dense()`")
     shape, kind = shape_and_kind(value)

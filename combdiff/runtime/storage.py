@@ -32,6 +32,7 @@ def packed(definition: Definition, bound: Mapping[str, Any], options: Options) -
         "memory_limit": options.memory_limit,
         "sizes": dict(options.sizes),
         "picks_arguments": options.picks_arguments,
+        "sparse_columns": definition.sparse_columns,
     }
 
 
@@ -57,4 +58,5 @@ def unpacked(state: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], Opti
         definition = replace(definition, as_written=False)
     options = Options(checks=state["checks"], memory_limit=state["memory_limit"], sizes=state["sizes"])
     options = replace(options, picks_arguments=state.get("picks_arguments", False))
+    definition = replace(definition, sparse_columns=state.get("sparse_columns", ()))
     return replace(definition, name=state["name"], origin=origin), state["bound"], options

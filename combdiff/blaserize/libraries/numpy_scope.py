@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.blaserize.libraries import numpy_kernels
+from combdiff.blaserize.libraries.sparse_factors import SparseFactors
 from combdiff.errors import CombdiffError
 from combdiff.operations.table import kernel_helpers
 
@@ -22,7 +23,8 @@ class _LazySpecial:
 def numpy_scope(real: Any) -> dict[str, Any]:
     """Returns the kernels, and the dtypes of one precision."""
     dtypes = {"real": real, "complex_": np.result_type(real, 1j)}
-    return {**vars(numpy_kernels), **kernel_helpers(), "special": _LazySpecial(), **dtypes}
+    lazy = {"special": _LazySpecial(), "SparseFactors": SparseFactors}
+    return {**vars(numpy_kernels), **kernel_helpers(), **lazy, **dtypes}
 
 
 def translated(error: Exception, name: str) -> Exception:

@@ -79,7 +79,7 @@ def lift(value: Any) -> Traced:
     if isinstance(value, Fraction):
         return Traced((), t.Const(value))
     array = numbers(value)
-    lifted = _constant(array, _name(value, "c"))
+    lifted = _constant(array, name_of(value, "c"))
     lifted.stored = None if type(value) in (bool, int, float, complex) else array.dtype
     return lifted
 
@@ -104,7 +104,9 @@ def _constant(array: Any, name: str) -> Traced:
 
 def table(entries: Any, values: Domain) -> Traced:
     declared = t.TensorType(tuple(map(current().sized, entries.shape)), False, NO_SYMMETRY, values)
-    return Traced.of(t.Data(_name(entries, "at"), declared, entries.shape, entries.astype("int64").tobytes()))
+    return Traced.of(
+        t.Data(name_of(entries, "at"), declared, entries.shape, entries.astype("int64").tobytes())
+    )
 
 
 def numbers(value: Any) -> Any:
@@ -138,7 +140,7 @@ def tabulated(domains: Sequence[Domain], element: Callable[..., t.Scalar], kind:
     return Traced(axes, element(*axes), kind)
 
 
-def _name(value: Any, otherwise: str) -> str:
+def name_of(value: Any, otherwise: str) -> str:
     name, reference = current().names.get(id(value), (otherwise, None))
     return name if reference is not None and reference() is value else otherwise
 

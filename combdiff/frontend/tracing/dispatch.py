@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing import selections
+from combdiff.frontend.tracing import selections, sparse
 from combdiff.frontend.tracing.arrays import RULES, Traced, View, rule, run
 from combdiff.frontend.tracing.constants import concrete, lift
 from combdiff.frontend.tracing.exceptions import raise_as_numpy_would
@@ -42,6 +42,8 @@ def _is_among(name: str, names: str) -> bool:
 def _operation(name: str, args: Sequence[Any], named: dict[str, Any]) -> Any:
     if name not in RULES:
         raise CombdiffError(f"`{name}` cannot be traced; write it with NumPy functions that can be")
+    if (result := sparse.applied(name, args)) is not None:
+        return result
     if named and (result := _with_common_options(name, args, named)) is not None:
         return result
     if (result := selections.applied(name, args, named)) is not None:

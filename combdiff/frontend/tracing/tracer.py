@@ -40,6 +40,7 @@ from combdiff.frontend.tracing.inlining import FunctionParameter
 from combdiff.frontend.tracing.nests import Nest, names_in, put_together
 from combdiff.frontend.tracing.python import hooks
 from combdiff.frontend.tracing.python.calls import hooked
+from combdiff.frontend.tracing.sparse import TracedSparse
 from combdiff.frontend.tracing.trace import (
     ACTIVE,
     LONG_TRACE,
@@ -72,6 +73,8 @@ class Example:
     dtype: np.dtype[Any] | None = None
     # Whether it holds integers of which one is negative.
     is_signed: bool = False
+    # "array" or "matrix" for the two families of SciPy's sparse classes.
+    sparse: str = ""
 
 
 @dataclass(frozen=True)
@@ -232,6 +235,8 @@ class Tracer:
                 else:
                     values[p.name] = array = Traced.of(p, kinds.get(p, "float"))
                     array.stored = _stored(array, given.get(p))
+                    if p in given and given[p].sparse:
+                        values[p.name] = TracedSparse(array, given[p].sparse)
             result, labels = self._run(trace, values, call.nests)
         finally:
             ACTIVE.reset(token)

@@ -26,8 +26,10 @@ KEY, locals, globals = np.s_, builtins.locals, builtins.globals
 
 def read(value: Any, name: str = "") -> Any:
     """The value of a name, attribute or item. A NumPy array that was written to gives way to its traced one."""
-    if isinstance(value, np.ndarray) and (trace := ACTIVE.get()) is not None:
-        if trace.overwritten and id(memory_of(value)) in trace.overwritten:
+    if (isinstance(value, np.ndarray) or hasattr(type(value), "tocoo")) and (
+        trace := ACTIVE.get()
+    ) is not None:
+        if trace.overwritten and isinstance(value, np.ndarray) and id(memory_of(value)) in trace.overwritten:
             return lift(value)
         if name.isidentifier() and trace.names.get(id(value), ("", lambda: None))[1]() is not value:
             trace.names[id(value)] = name, weakref.ref(value)

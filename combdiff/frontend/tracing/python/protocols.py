@@ -6,6 +6,7 @@ from functools import cached_property
 from types import FunctionType
 from typing import Any
 
+from combdiff.frontend.tracing.sparse import combined, sparse_kind
 from combdiff.frontend.tracing.arrays import RULES, Traced
 from combdiff.frontend.tracing.constants import has_traced, is_discrete
 from combdiff.frontend.tracing.trace import ACTIVE
@@ -40,6 +41,9 @@ def attribute(owner: Any, name: str, changing: Callable[[Any], Any]) -> Any:
 
 def operate(name: str, left: Any, right: Any) -> Any:
     """`left + right` and its kin."""
+    if isinstance(right, Traced) and sparse_kind(left):
+        # SciPy would ask the traced array for its numbers.
+        return combined(name, left, right)
     if isinstance(left, str) and name == "mod" and has_traced(right) and not is_discrete(right):
         # Traced values have no digits yet, so a message about them stays as its template.
         return left
