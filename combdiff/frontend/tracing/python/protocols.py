@@ -6,9 +6,9 @@ from functools import cached_property
 from types import FunctionType
 from typing import Any
 
-from combdiff.frontend.tracing.sparse import combined, sparse_kind
 from combdiff.frontend.tracing.arrays import RULES, Traced
 from combdiff.frontend.tracing.constants import has_traced, is_discrete
+from combdiff.frontend.tracing.sparse import combined, sparse_kind
 from combdiff.frontend.tracing.trace import ACTIVE
 
 
