@@ -207,8 +207,9 @@ class Objective:
         self, method: str, options: Mapping[str, Any], report: Callable[[float], float]
     ) -> OptimizeResult[Any]:
         """Starts the method again whenever a variable has drifted so far that its numbers describe it poorly."""
-        from scipy.optimize import OptimizeResult
+        from scipy import optimize
 
+        result_type: Any = optimize.OptimizeResult
         options, name = dict(options), str(method).lower()
         settings = ({} if "tol" in options else _MANIFOLD_TOLERANCES.get(name, {})) | (
             options.get("options") or {}
@@ -223,9 +224,7 @@ class Objective:
                 own = self.pack(**{key: variable.value for key, variable in zip(self._names, at.variables)})
                 takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
                 wants_stop = (
-                    callback(OptimizeResult({"x": own, "fun": at.value}))
-                    if takes_result
-                    else callback(own, *state)
+                    callback(result_type(x=own, fun=at.value)) if takes_result else callback(own, *state)
                 )
                 if state and wants_stop:
                     return True
