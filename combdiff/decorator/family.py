@@ -12,7 +12,7 @@ from combdiff.decorator.plain_body import BodyComparison
 from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing.arrays import Traced
 from combdiff.frontend.tracing.constants import has_traced, lift
-from combdiff.frontend.tracing.nests import Nest, is_nest, take_apart
+from combdiff.frontend.tracing.nests import Structure, is_nest, take_apart
 from combdiff.frontend.tracing.sparse import sparse_kind
 from combdiff.frontend.tracing.tracer import Arguments, Example, Specialisation, Tracer
 from combdiff.ir import terms as t
@@ -44,7 +44,7 @@ class Family:
         self.undeclared = [name for name in tracer.parameters if name not in tracer.types]
         self.defaults = {name: p.default for name, p in tracer.parameters.items() if p.default is not p.empty}
         self.takes_more = bool(tracer.more_args or tracer.more_named)
-        self.latest: tuple[Specialisation, Mapping[str, Nest]] | None = None
+        self.latest: tuple[Specialisation, Mapping[str, Structure]] | None = None
         # The most recently used come last.
         self._known: list[tuple[Any, Specialisation]] = []
         self._candidates: dict[tuple[Any, ...], list[Specialisation]] = {}

@@ -10,7 +10,7 @@ import numpy as np
 
 from combdiff.decorator.variants import is_inexact, widened
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing.nests import Nest
+from combdiff.frontend.tracing.nests import Structure
 from combdiff.frontend.tracing.sparse import sparse_kind
 from combdiff.frontend.tracing.tracer import Specialisation, Tracer
 from combdiff.functions import Function
@@ -36,7 +36,7 @@ class BodyComparison:
         self._too_large: set[Any] = set()
         self.is_due = True
 
-    def run(self, values: Mapping[str, Any], nests: Mapping[str, Nest], options: Options) -> None:
+    def run(self, values: Mapping[str, Any], nests: Mapping[str, Structure], options: Options) -> None:
         """Raises an error if the results differ by more than rounding can explain."""
         if not self.is_due or options.checks == "none" or any(map(library_of, values.values())):
             return
@@ -88,7 +88,7 @@ class BodyComparison:
             self._too_large = {*list(self._too_large)[-8:], key}
         return key not in self._too_large
 
-    def _plain(self, values: Mapping[str, Any], nests: Mapping[str, Nest]) -> list[Any] | None:
+    def _plain(self, values: Mapping[str, Any], nests: Mapping[str, Structure]) -> list[Any] | None:
         """The results of the body, which gets copies and leaves the arrays that it writes to as they were."""
         kept = [
             (array, array.copy()) for reference in self._overwritten if (array := reference()) is not None
@@ -104,7 +104,7 @@ class BodyComparison:
                 array[...] = content
 
     def _difference(
-        self, found: list[Any], expected: list[Any], values: Mapping[str, Any], nests: Mapping[str, Nest]
+        self, found: list[Any], expected: list[Any], values: Mapping[str, Any], nests: Mapping[str, Structure]
     ) -> str | None:
         if (shapes := [x.shape for x in found]) != (wanted := [x.shape for x in expected]):
             return f"its results have the shapes {shapes}, and Python's {wanted}"
@@ -127,7 +127,7 @@ class BodyComparison:
         return None
 
     def _sensitivity(
-        self, n: int, expected: Any, values: Mapping[str, Any], nests: Mapping[str, Nest], eps: float
+        self, n: int, expected: Any, values: Mapping[str, Any], nests: Mapping[str, Structure], eps: float
     ) -> float:
         """How far the plain result moves when the arguments are nudged in their last digits."""
         rng, moves = np.random.default_rng(0), [0.0]

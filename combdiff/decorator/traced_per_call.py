@@ -18,7 +18,7 @@ from combdiff.decorator.variants import Step, Variant, added_arguments, is_added
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.frontend.tracing.arrays import Traced
 from combdiff.frontend.tracing.constants import has_traced
-from combdiff.frontend.tracing.nests import Nest
+from combdiff.frontend.tracing.nests import Structure
 from combdiff.frontend.tracing.python.calls import hooked
 from combdiff.frontend.tracing.trace import NeedsCall
 from combdiff.frontend.tracing.tracer import Specialisation, Tracer
@@ -149,7 +149,7 @@ class TracedPerCall(Function):
                     return call, family.trace_for(call)
             raise
 
-    def _variant(self, trace: Specialisation, nests: Mapping[str, Nest]) -> Variant:
+    def _variant(self, trace: Specialisation, nests: Mapping[str, Structure]) -> Variant:
         if trace not in self._variants:
             self._variants[trace] = Variant(trace, nests, self._steps)
         return self._variants[trace]

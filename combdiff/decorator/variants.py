@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.errors import CombdiffError
-from combdiff.frontend.tracing.nests import Nest, matched, names_in, put_together
+from combdiff.frontend.tracing.nests import Structure, matched, names_in, put_together
 from combdiff.frontend.tracing.trace import Outcome
 from combdiff.frontend.tracing.tracer import Specialisation
 from combdiff.functions import Function
@@ -47,13 +47,13 @@ def is_inexact(value: Any) -> bool:
 class Variant:
     """`function` takes and gives the parts of nests one by one. A call of the variant has them nested."""
 
-    def __init__(self, trace: Specialisation, nests: Mapping[str, Nest], steps: Sequence[Step]) -> None:
+    def __init__(self, trace: Specialisation, nests: Mapping[str, Structure], steps: Sequence[Step]) -> None:
         self._outcomes, self._constants, self._nests = trace.outcomes, trace.constants, nests
         self._widens = trace.has_integer_arithmetic
         self.function = Function(trace.definition)
         # The places of the results among the outputs of `function`, and the nests of the added arguments.
         self._results: Any = shaped_like(trace.definition.result, iter(trace.definition.outputs))
-        self._directions: list[Nest | str] = []
+        self._directions: list[Structure | str] = []
         for method, args, named in steps:
             if method == "_derivative":
                 self._differentiate(*args)
@@ -72,7 +72,7 @@ class Variant:
         )
         return {name: value for name, value in pairs if name not in self._constants}
 
-    def _variables(self, nest: Nest | str) -> list[str]:
+    def _variables(self, nest: Structure | str) -> list[str]:
         """The parts of a nest that have derivatives."""
         if isinstance(nest, str):
             return [nest]
@@ -149,7 +149,7 @@ class Variant:
 class _Nested:
     """The form of a result for one variable: its nest, and the form of the result for each part."""
 
-    def __init__(self, nest: Nest | str, parts: Mapping[str, Any]) -> None:
+    def __init__(self, nest: Structure | str, parts: Mapping[str, Any]) -> None:
         self.nest, self.parts = nest, parts
 
 

@@ -42,6 +42,16 @@ def halved(x):
     return x**2
 
 
+def test_one_trace_serves_every_pattern_of_a_filtered_sum():
+    def body(x):
+        return sum(np.log(v) for v in x if v < 2 if v > 0) + np.sum([v**2 for v in x if v < 0])
+
+    function = cd.function(body)
+    for x in rng.normal(size=(5, 6)):
+        assert np.isclose(function(x), body(x))
+    assert "assume" not in str(function)
+
+
 def test_the_traces_of_a_while_loop_are_bounded_and_reused():
     f = cd.function(halved)
     for n in (*range(18), 17, 16):

@@ -14,7 +14,7 @@ from combdiff.frontend.tracing.arrays import Kind, Traced, refuse
 from combdiff.frontend.tracing.constants import lift, tabulated
 from combdiff.frontend.tracing.elementwise import widest
 from combdiff.frontend.tracing.indexing import whole
-from combdiff.frontend.tracing.nests import Nest, is_nest, matched, put_together, take_apart
+from combdiff.frontend.tracing.nests import Structure, is_nest, matched, put_together, take_apart
 from combdiff.frontend.tracing.python import hooks
 from combdiff.frontend.tracing.python.calls import hooked
 from combdiff.frontend.tracing.trace import ACTIVE, current
@@ -45,7 +45,7 @@ def _copied(state: Any) -> Any:
     return put_together(nest, {k: x.copy() if isinstance(x, np.ndarray) else x for k, x in parts.items()})
 
 
-def _taken_apart(name: str, state: Any) -> tuple[Nest | str, dict[str, Any]]:
+def _taken_apart(name: str, state: Any) -> tuple[Structure | str, dict[str, Any]]:
     parts: dict[str, Any] = {}
     if isinstance(state, tuple) or is_nest(state):
         return take_apart(name, state, parts, []), parts
@@ -102,7 +102,7 @@ def _arrays(
 
 
 def _one_step(
-    step: Any, nest: Nest | str, state: Callable[[], dict[str, Traced]], counter: t.Variable
+    step: Any, nest: Structure | str, state: Callable[[], dict[str, Traced]], counter: t.Variable
 ) -> tuple[dict[str, Traced], dict[str, Traced]]:
     """The state before and after the step. If that changes anything it runs twice, to tell what is its own."""
     trace, changes = current(), list[dict[Any, Any]]()

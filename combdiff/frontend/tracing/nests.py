@@ -15,12 +15,12 @@ from combdiff.ir.definition import unused_name
 
 
 @dataclass(frozen=True)
-class Nest:
-    """A container, whose items are nests or the names of parameters."""
+class Structure:
+    """The form of a nest: a container, whose items are structures or the names of parameters."""
 
     kind: Any
     keys: tuple[Any, ...]
-    items: tuple[Nest | str, ...]
+    items: tuple[Structure | str, ...]
 
 
 def is_nest(value: Any) -> bool:
@@ -38,10 +38,10 @@ def _spelled_shape(value: Any) -> tuple[int, ...] | None:
     return None if shapes or inner is None else (len(value), *inner)
 
 
-def take_apart(name: str, value: Any, found: dict[str, Any], taken: list[str]) -> Nest:
+def take_apart(name: str, value: Any, found: dict[str, Any], taken: list[str]) -> Structure:
     """The nest of a container. What it holds goes into `found`, under new names such as `layers_0_W`."""
     keys = tuple(value) if isinstance(value, dict) else tuple(range(len(value)))
-    items: list[Nest | str] = []
+    items: list[Structure | str] = []
     for key, label in zip(keys, getattr(value, "_fields", keys)):
         inner = name + "_" + re.sub(r"\W", "_", str(label))
         if is_nest(value[key]):
@@ -50,14 +50,14 @@ def take_apart(name: str, value: Any, found: dict[str, Any], taken: list[str]) -
             items.append(inner := unused_name(inner, taken))
             found[inner] = value[key]
             taken.append(inner)
-    return Nest(type(value), keys, tuple(items))
+    return Structure(type(value), keys, tuple(items))
 
 
-def names_in(nest: Nest | str) -> list[str]:
+def names_in(nest: Structure | str) -> list[str]:
     return [nest] if isinstance(nest, str) else [name for item in nest.items for name in names_in(item)]
 
 
-def put_together(nest: Nest | str, values: Mapping[str, Any]) -> Any:
+def put_together(nest: Structure | str, values: Mapping[str, Any]) -> Any:
     """The container with these values. A name that has none gets None."""
     if isinstance(nest, str):
         return values.get(nest)
@@ -67,7 +67,7 @@ def put_together(nest: Nest | str, values: Mapping[str, Any]) -> Any:
     return nest.kind(*items) if hasattr(nest.kind, "_fields") else nest.kind(items)
 
 
-def matched(nest: Nest | str, value: Any) -> Iterator[tuple[str, Any]]:
+def matched(nest: Structure | str, value: Any) -> Iterator[tuple[str, Any]]:
     """The names of a nest, each with what another container of the same form has in its place."""
     if isinstance(nest, str):
         yield nest, value

@@ -37,7 +37,7 @@ from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
 from combdiff.frontend.tracing.arrays import Kind, Traced
 from combdiff.frontend.tracing.constants import has_traced, lift
 from combdiff.frontend.tracing.inlining import FunctionParameter
-from combdiff.frontend.tracing.nests import Nest, names_in, put_together
+from combdiff.frontend.tracing.nests import Structure, names_in, put_together
 from combdiff.frontend.tracing.python import hooks
 from combdiff.frontend.tracing.python.calls import hooked
 from combdiff.frontend.tracing.sparse import TracedSparse
@@ -83,7 +83,7 @@ class Arguments:
 
     # An Example or a constant for each undeclared parameter, and perhaps for others.
     examples: Mapping[str, Any] = field(default_factory=dict)
-    nests: Mapping[str, Nest] = field(default_factory=dict)
+    nests: Mapping[str, Structure] = field(default_factory=dict)
     # It adds to the sizes of the Examples. Without it no size can be fixed.
     sizes: Mapping[str, int] | None = None
     # Computes a tensor at the call's values, given the sizes of the domains.
@@ -272,7 +272,7 @@ class Tracer:
         )
 
     def _run(
-        self, trace: Trace, values: Mapping[str, Any], nests: Mapping[str, Nest]
+        self, trace: Trace, values: Mapping[str, Any], nests: Mapping[str, Structure]
     ) -> tuple[Result, list[t.Named]]:
         """The result, and the names of local variables for the formula to use."""
         frames: list[FrameType] = []
@@ -309,7 +309,9 @@ class Tracer:
         ]
         return result, labels
 
-    def call(self, body: Callable[..., Any], values: Mapping[str, Any], nests: Mapping[str, Nest]) -> Any:
+    def call(
+        self, body: Callable[..., Any], values: Mapping[str, Any], nests: Mapping[str, Structure]
+    ) -> Any:
         """Calls the body, or what stands for it, with the nests put together again."""
         whole = {**values, **{name: put_together(nest, values) for name, nest in nests.items()}}
         by_place = [name for name, p in self.parameters.items() if p.kind is not p.KEYWORD_ONLY]

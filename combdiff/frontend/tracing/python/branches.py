@@ -4,6 +4,7 @@ Both arms are traced, and what they leave in variables and containers is merged 
 possible the trace starts again, follows the arm that the call takes, and serves only the calls that agree.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -178,6 +179,13 @@ def choose(test: Any, site: str, first: Callable[[], Any], second: Callable[[], 
     if isinstance(value, Undefined):
         test.trace.stop(CannotMerge(site))
     return value
+
+
+def summands(total: Any, test: Any, site: str, term: Callable[[], Any]) -> list[Any]:
+    """`[term()] if test else []`. For a function that adds them up, a zero may stand for a term that is left out."""
+    if total in (sum, np.sum, math.fsum) and _can_fork(test) and site not in test.trace.unmerged:
+        return [choose(test, site, term, lambda: 0)]
+    return [term()] if test else []
 
 
 def both(test: Any, site: str, rest: Callable[[], Any]) -> Any:

@@ -87,7 +87,8 @@ def call(function: Any, /, *args: Any, **named: Any) -> Any:
         return hooks.read(result)
     if package == "pandas":
         # Its tables cannot hold traced values, and it hands arithmetic with them over by itself.
-        return _call_opaque(function, args, named)
+        is_product = getattr(function, "__name__", "") in ("dot", "__matmul__") and has_traced(args)
+        return run("matmul", owner, *args) if is_product else _call_opaque(function, args, named)
     reached = [owner, function, *args, *named.values()]
     trace, home = current(), getattr(sys.modules.get(package), "__file__", None) or ""
     is_bystander = not (

@@ -12,13 +12,21 @@ import numpy as np
 from combdiff.frontend.tracing.arrays import RULES, Traced, refuse, run
 from combdiff.frontend.tracing.constants import concrete, has_traced, lift, memory_of
 from combdiff.frontend.tracing.python import protocols
-from combdiff.frontend.tracing.python.branches import Undefined, both, branch, choose, either, negation
+from combdiff.frontend.tracing.python.branches import (
+    Undefined,
+    both,
+    branch,
+    choose,
+    either,
+    negation,
+    summands,
+)
 from combdiff.frontend.tracing.python.protocols import operate
 from combdiff.frontend.tracing.side_effects import Store, global_variable, store_of
 from combdiff.frontend.tracing.trace import ACTIVE, CannotMerge, current
 from combdiff.frontend.tracing.writing import writable
 
-__all__ = ["both", "branch", "choose", "either", "negation", "operate"]
+__all__ = ["both", "branch", "choose", "either", "negation", "operate", "summands"]
 
 # `KEY[1:, 2]` is the subscript itself. The user's module may have names such as `locals` of its own.
 KEY, locals, globals = np.s_, builtins.locals, builtins.globals

@@ -1,6 +1,7 @@
 """Rewrites the syntax tree of a function so that it reads, calls, stores and branches through `hooks`."""
 
 import ast
+import re
 from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Any
@@ -161,12 +162,28 @@ class _HookInserter(ast.NodeTransformer):
         return ast.Subscript(ast.Attribute(_read(HOOKS), "KEY", ast.Load()), node.slice, ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        owner = getattr(node.func, "value", node.func)
+        path = ast.unparse(node.func) if isinstance(owner, ast.Name) else ""
         if getattr(node.func, "id", None) == "super" and not node.args and self.first_parameter:
             # It may be moved into a lambda, where it would not find them.
             node.args = [_read("__class__"), _read(self.first_parameter)]
         self.generic_visit(node)
+        if len(node.args) == 1 and not node.keywords and re.fullmatch(r"(\w+\.)?f?sum", path):
+            self._without_filter(node.args[0], ast.parse(path, mode="eval").body)
         node.func = ast.copy_location(_hook("callee", node.func), node.func)
         return node
+
+    def _without_filter(self, terms: ast.expr, total: ast.expr) -> None:
+        """Makes the `if` of `sum(term for ... if test)` a branch whose arms can be merged."""
+        if not isinstance(terms, ast.GeneratorExp | ast.ListComp) or not self._can_wait(terms):
+            return
+        if tests := terms.generators[-1].ifs:
+            test = tests.pop()
+            while tests:
+                test = _hook("both", tests.pop(), self._site(terms), _later(test))
+            kept = _hook("summands", total, test, self._site(terms), _later(terms.elt))
+            terms.generators.append(ast.comprehension(ast.Name("@term", ast.Store()), kept, [], 0))
+            terms.elt = _read("@term")
 
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
         if node.value is None:
