@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import lru_cache
 from hashlib import blake2b
+from inspect import get_annotations
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 from weakref import WeakValueDictionary
 
@@ -31,7 +32,7 @@ class _Interned(type):
 
     def __init__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> None:
         super().__init__(name, bases, namespace)
-        cls.field_names = tuple(k for k, v in cls.__annotations__.items() if "ClassVar" not in str(v))
+        cls.field_names = tuple(k for k, v in get_annotations(cls).items() if "ClassVar" not in str(v))
 
     def __call__(cls, *fields: Any) -> Any:
         if len(fields) < len(cls.field_names):
