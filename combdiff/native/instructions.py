@@ -34,6 +34,8 @@ class Storage:
     number: int = 0
     # It is too large to be kept whole, if it can be made again tile by tile.
     is_vast: bool = False
+    # It shares its memory with what it is made from, so no element may be made twice.
+    is_in_place: bool = False
 
     @property
     def size(self) -> int:

@@ -41,6 +41,8 @@ def as_one_kernel(
     if any(isinstance(run, s.Step) for run in runs):
         return None
     nests = [nest for run in runs if isinstance(run, list) for nest in run]
+    for position in loop.owned:
+        book.storage(ends[position]).is_in_place = True
     settle_layouts(nests, ends, book)
     kernel, constants = kernel_of(nests, ends, book, body.parameters, [_nest(x, book) for x in scatters])
     return s.CompiledLoop(

@@ -16,6 +16,7 @@ from combdiff.native.instructions import (
     linear,
     linear_parts,
     shifted,
+    step_along,
 )
 from combdiff.native.nests import TOTALS, Nest, Reduction, Statement, offset_in
 from combdiff.native.ordering import OrderedNest, is_slight
@@ -80,6 +81,8 @@ class _NestWriter:
         self.values, self.write, self.loops, self.ranges = values, values.function, loops, ranges
         self.totals: dict[int, Register] = {}
         self.active_count = literal(loops.width)
+        # If the last vector steps back over lanes that are done, this has those that are not.
+        self.fresh: Register | None = None
 
     def level(self, nest: Nest, depth: int) -> None:
         """Writes all that lies within the first `depth` loops."""
@@ -166,6 +169,12 @@ class _NestWriter:
             version(False)
         elif is_short or is_slight(self.loops.nest):
             version(True)
+        elif interior is index and self._can_step_back(nest, index):
+            position, first = first, write.intrinsic("smin", first, write.binary("sub", stop, width))
+            done = write.binary("sub", position, first)
+            self.fresh = write.binary("icmp sge", literals(range(width), "i64"), done)
+            version(False)
+            self.fresh = None
         else:
             end = write.intrinsic("smin", stop, literal(interior.high + 1))
             is_inside = write.binary("icmp sle", first, write.binary("sub", end, width))
@@ -173,21 +182,36 @@ class _NestWriter:
                 is_inside = write.binary("and", is_inside, write.binary("icmp sge", first, interior.low))
             write.either(is_inside, lambda: version(False), lambda: version(True))
 
+    def _can_step_back(self, nest: Nest, index: Instruction) -> bool:
+        """Tells whether a long body can do without a masked version, since a few lanes may be done twice."""
+        loops = self.loops
+        is_wide = index is not loops.tiled or (
+            index not in loops.bounds and not 0 < index.extent % loops.tile < loops.width
+        )
+        totals = sum(statement.total is not None for statement in nest.statements)
+        is_long = sum(index in node.counters for node in nest.instructions) >= 24 + 6 * totals
+        is_repeatable = nest.is_plain and not any(storage.is_in_place for storage in nest.written)
+        return is_wide and is_long and is_repeatable and all(step_along(x, index) == 1 for x in loops.bounds.get(index, ()))
+
     def _neutral(self, statement: Statement) -> Register:
         assert statement.total is not None
         return self.write.spread(literal(statement.total.neutral, statement.value.kind), self.loops.width)
 
     def _masked(self, statement: Statement) -> Register:
         value = self.write.spread(self.values.value(statement.value), self.loops.width)
-        if statement.total is None or self.values.active is None:
-            return value
-        return self.write.select(self.values.active, value, self._neutral(statement))
+        mask = self._mask(statement)
+        return value if mask is None else self.write.select(mask, value, self._neutral(statement))
+
+    def _mask(self, statement: Statement) -> Register | None:
+        """The lanes whose terms a total takes in, if not all."""
+        is_set = statement.is_complete and any(self.loops.vector in x.counters for x in statement.subscripts)
+        return None if statement.total is None else self.values.active or (None if is_set else self.fresh)
 
     def _take_in(self, statement: Statement, variable: Register) -> None:
         values, write, term = self.values, self.write, statement.value
         assert statement.total is not None
         before = write.load(variable, term.kind, self.loops.width)
-        is_whole = statement.total is TOTALS["add"] and values.active is None
+        is_whole = statement.total is TOTALS["add"] and self._mask(statement) is None
         if self.loops.nest.is_product or (is_whole and term.op == "fmul"):
             after = before
             for left, right in _products(term):

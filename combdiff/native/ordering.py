@@ -57,8 +57,8 @@ class OrderedNest:
     strip: int = 0
 
 
-def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
-    """The cheapest arrangement, by an estimate of the instructions that each one runs."""
+def ordered(nest: Nest, tiled: Instruction | None, tile: int, cached: Collection[Storage] = ()) -> OrderedNest:
+    """The cheapest arrangement, by an estimate of what each one runs. The tile of a `cached` storage is at hand."""
     if not nest.counters:
         return OrderedNest(replace(nest, statements=_merged(nest.statements)), None, 0, tiled, tile, {})
     lanes = vector_bytes() // min(ITEM_BYTES[statement.value.kind] for statement in nest.statements)
@@ -70,7 +70,7 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int) -> OrderedNest:
     limits, offers = _common_limits(nest.statements), []
     for vector in reversed(nest.counters):
         straight = nest.rewritten({}, partial(_straightened, vector))
-        estimate = _Estimate(straight, vector, lanes, extents, limits, tiled)
+        estimate = _Estimate(straight, vector, lanes, extents, limits, tiled, cached)
         orders = [(*nest.tileable, nest.running)] if nest.running is not None else _orders(nest.counters)
         offers += [(estimate.of(order), straight, vector, order) for order in orders]
     _, nest, vector, order = min(offers, key=lambda offer: offer[0])
@@ -137,7 +137,7 @@ def _width(nest: Nest, lanes: int, extent: int) -> int:
         if cost_of(node) and nest.counters[-1] in node.counters:
             depths[node] = 1 + max((depths.get(arg, 0) for arg in node.args), default=0)
     size = len(depths)
-    width = lanes * (4 if size <= 6 else 2 if size <= max(100, min(5 * max(depths.values()), 250)) else 1)
+    width = lanes * (4 if size <= 6 else 2 if size <= max(50, min(3 * max(depths.values()), 250)) else 1)
     while width > lanes and -extent % width > extent // 8:
         width //= 2
     return width
@@ -222,9 +222,10 @@ class _Estimate:
         extents: Mapping[Instruction, int],
         limits: Sequence[Instruction],
         tiled: Instruction | None,
+        cached: Collection[Storage],
     ) -> None:
         self.tiled, self.tile_share = tiled, 1 if tiled is None else extents[tiled] / tiled.extent
-        self.nest, self.vector, self.lanes, self.limits = nest, vector, lanes, limits
+        self.nest, self.vector, self.lanes, self.limits, self.cached = nest, vector, lanes, limits, cached
         self.trips = {index: -(-n // lanes) if index is vector else n for index, n in extents.items()}
         self.arithmetic: dict[frozenset[Instruction], float] = defaultdict(float)
         for node in nest.instructions:
@@ -274,6 +275,6 @@ class _Estimate:
             return per_lane * self.lanes
         # A loop that jumps through a large array defeats the prefetcher.
         jump = 0 if last is None else step_along(offset, last)
-        share = self.tile_share if self.tiled in offset.counters else 1
+        share = self.tile_share if self.tiled in offset.counters and storage in self.cached else 1
         is_far = storage.nbytes * share > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
         return (step < 0) + max(step - 1, 0) + 6 * is_far

@@ -117,7 +117,8 @@ class _StageBuilder:
 
     def _add(self, nest: Nest, tiled: Instruction | None, needed_later: Collection[Storage]) -> None:
         stage, copies = self.stage, {}
-        loops = self._with_packed_loads(ordered(nest, tiled, stage.tile))
+        cached = {*stage.storages, *(storage for storage in nest.written if storage not in needed_later)}
+        loops = self._with_packed_loads(ordered(nest, tiled, stage.tile, cached))
         complete = {statement.storage for statement in loops.nest.statements if statement.is_complete}
         for storage, total in nest.written.items():
             axis = axis_along(nest, storage, tiled)

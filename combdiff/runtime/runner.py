@@ -35,6 +35,8 @@ class Options:
     sizes: Mapping[str, int] = field(default_factory=dict)
     # Whether it picks its arguments out of a dictionary that holds more, as the theories' functions do.
     picks_arguments: bool = False
+    # It is called only once, and so does not repay compiling loops.
+    is_one_off: bool = False
 
 
 def as_array(parameter: t.Variable, value: Any) -> Any:
@@ -112,7 +114,8 @@ class Runner:
         real = working_dtype(*(x for p, x in tensors.items() if p.type.values is None))
         preparers = {p.name: self._preparer(p, x, real, sizes) for p, x in tensors.items()}
         bound = {name: (preparers.get(name) or _same)(value) for name, value in self.bound.items()}
-        schedule = scheduled(self.definition, self.target(values, sizes, real.itemsize), fused)
+        target = self.target(values, sizes, real.itemsize)
+        schedule = scheduled(self.definition, target, *[fused] * (not self.options.is_one_off))
         kernel = executable(schedule, bound, numpy_scope(real))
         if self.options.checks == "full" and self.definition.assumptions:
             sides = replace(self.definition, result=self.definition.assumptions, assumptions=(), labels=())
