@@ -1,17 +1,18 @@
 """Arranges the loops of a matrix product, so that a block of its result stays in registers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import prod
 from typing import NamedTuple
 
 from combdiff.native.instructions import ITEM_BYTES, Instruction, step_along
 from combdiff.native.machine import vector_bytes
-from combdiff.native.nests import Nest, offset_in
+from combdiff.native.nests import TOTALS, Nest, cost_of, offset_in
 
 # In cycles: the wait for a multiply-add, moving one element across the lanes, and totalling a vector's lanes.
 _LATENCY, _TRANSPOSING, _ACROSS = 4.5, 2.0, 4.0
 # So many rows of a matrix stay in the fastest cache.
 _STRIP = 64
+_PLAIN = {"constant", "counter", "linear", "load", "fadd", "fsub", "fmul", "fneg", "fabs"}
 
 
 class Block(NamedTuple):
@@ -26,6 +27,26 @@ class Block(NamedTuple):
     strip: int
 
 
+def is_like_a_product(nest: Nest) -> bool:
+    """Tells whether a nest sums a few operations on plain elements of matrices, as a table of distances does."""
+    kept = {index for subscript in nest.statements[0].subscripts for index in subscript.counters}
+    is_one_sum = list(nest.written.values()) == [TOTALS["add"]] and len(nest.statements) == 1
+    is_plain = all(node.op in _PLAIN for node in nest.instructions) and nest.running is None
+    is_reused = all(len(node.counters) < len(nest.counters) for node in nest.loads)
+    is_direct = all(
+        subscript.op == "counter" or not subscript.counters for _, own in nest.accesses for subscript in own
+    )
+    is_short = sum(node.op != "load" and cost_of(node) > 0 for node in nest.instructions) <= 6
+    return (
+        is_one_sum
+        and is_plain
+        and is_reused
+        and is_direct
+        and is_short
+        and 1 < len(kept) < len(nest.counters)
+    )
+
+
 def best_block(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None) -> Block:
     return min(_blocks(nest, extents, tiled), key=lambda block: block.cycles)
 
@@ -33,13 +54,13 @@ def best_block(nest: Nest, extents: Mapping[Instruction, int], tiled: Instructio
 def _blocks(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None) -> Iterator[Block]:
     lanes = vector_bytes() // ITEM_BYTES[nest.statements[0].value.kind]
     # Three quarters of the vector registers hold totals.
-    registers = 24 if vector_bytes() == 64 else 12
+    registers = (24 if vector_bytes() == 64 else 12) - (0 if nest.is_product else 4)
     target = offset_in(nest.statements[0].storage, nest.statements[0].subscripts)
     kept = [index for index in nest.counters if index in target.counters]
     summed = [index for index in nest.counters if index not in target.counters]
     # The indices that every operand has go outside, then the longer ones, so that the smaller operand is reread.
     kept.sort(key=lambda index: (-sum(index in node.counters for node in nest.loads), -extents[index]))
-    for vector in nest.counters:
+    for vector in nest.tileable:
         order = (*kept, *sorted(summed, key=lambda index: index is vector))
         is_long = extents[order[-1]] > (8 * _STRIP * lanes if vector is order[-1] else 3 * _STRIP)
         strip = is_long * (4 * _STRIP * lanes if vector is order[-1] else _STRIP)
@@ -56,12 +77,15 @@ def _cycles(
     _, order, vector, width, unrolled, _, strip = block
 
     def step(rows: int) -> float:
-        loads = sum(
-            (rows if unrolled in node.counters else 1) * (vectors if vector in node.counters else 1)
-            for node in nest.loads
+        def count(nodes: Iterable[Instruction]) -> int:
+            inner = (node.counters for node in nodes if order[-1] in node.counters)
+            return sum((rows if unrolled in own else 1) * (vectors if vector in own else 1) for own in inner)
+
+        loads = count(nest.loads)
+        products, sums = (
+            count(x for x in nest.instructions if x.op in ops) for ops in (["fmul"], ["fadd", "fsub"])
         )
-        products = rows * vectors * sum(node.op == "fmul" for node in nest.instructions)
-        return max(products / 2, loads / 2, _LATENCY) + loads / 8
+        return max(products / 2, (not nest.is_product) * sums / 2, loads / 2, _LATENCY) + loads / 8
 
     whole, rest = divmod(extents[unrolled], block.rows)
     trips = prod(-(-extents[x] // width) if x is vector else extents[x] for x in order if x is not unrolled)

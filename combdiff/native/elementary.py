@@ -349,6 +349,18 @@ def remainder(x: Instruction, y: Instruction) -> Instruction:
     return copysign(select(rest * copysign(x.like(1), y) < 0, rest + y, rest), y)
 
 
+def over_constant(x: Instruction, divisor: float) -> Instruction:
+    """The rounded quotient without a division: the product with the reciprocal, corrected by its exact remainder."""
+    if divisor < 0:
+        return -over_constant(x, -divisor)
+    dtype = FORMATS[x.kind].dtype
+    inverse = float(1 / dtype(divisor))
+    rough = x * inverse
+    correction = fma(rough, divisor, -x)
+    # A zero keeps its sign, and an infinity has no remainder.
+    return select(abs(correction) < inf, fma(correction, -inverse, rough), rough)
+
+
 def sqrt(x: Instruction) -> Instruction:
     return instruction("sqrt", x.kind, x)
 

@@ -10,13 +10,15 @@ from itertools import islice, permutations, product
 from math import prod
 
 from combdiff.blaserize.arrays import Buffer
-from combdiff.blaserize.steps import Procedure, Step
+from combdiff.blaserize.steps import Allocate, Procedure, Step
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
 from combdiff.native.nests import LONG_AXIS, Nest, Reduction, Statement, cost_of, long_extents, roots_of
 from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, places
 
 # To write an element and read it back takes as long as this many additions: in a tile, and in a whole array.
 _TILE_COST, _STORE_COST = 6, 20
+# An array of more bytes leaves the last cache, and costs twice as much.
+_CACHED_BYTES = 1 << 23
 # Compiling a nest takes more than linear time in its length.
 _MOST_INSTRUCTIONS = 2500
 _MOST_RECOMPUTED = 64
@@ -35,6 +37,8 @@ class LoopGroup:
     varies: bool
     is_product: bool = False
     running: Instruction | None = None
+    # No other buffer may join it.
+    is_alone: bool = False
     statements: list[Statement] = field(default_factory=list)
     inlined: set[Instruction] = field(default_factory=set)
     seen: set[Instruction] = field(default_factory=set)
@@ -148,12 +152,18 @@ class Grouping:
         own = Contribution(buffer.shape, lambda place: (place, self.book.element(buffer, place)))
         contributions = recipe.contributions or [own]
         group = self._reader_that_can_store(buffer, readers)
-        if group is None and not recipe.is_product and not recipe.is_running:
+        storage = self.book.storage(buffer)
+        # What is scattered cannot be made tile by tile.
+        storage.is_vast = storage.nbytes >= self.vast and not (
+            recipe.total and isinstance(recipe.steps[0], Allocate)
+        )
+        is_alone = recipe.is_product or recipe.is_running or (storage.is_vast and recipe.total is not None)
+        if group is None and not is_alone:
             group = self._group_for(buffer, contributions[0], readers)
         if group is None:
             own_counters = counters_for(contributions[0].extents)
             running = own_counters[-1] if recipe.is_running else None
-            group = LoopGroup(own_counters, buffer.varies, recipe.is_product, running)
+            group = LoopGroup(own_counters, buffer.varies, recipe.is_product, running, is_alone)
             self._groups.append(group)
             self.positions[group] = position
         for contribution in contributions:
@@ -166,7 +176,6 @@ class Grouping:
             group.statements += statements
             group.footprint |= self._footprint(statements)
             self._note_loads(group, roots_of(statements))
-        self.book.storage(buffer).is_vast = self.book.storage(buffer).nbytes >= self.vast
         self.readers[buffer] = readers - {group}
         self.followers[group] |= self.readers[buffer]
 
@@ -185,7 +194,8 @@ class Grouping:
             return False
         # What does not vary is made once, and only read from then on.
         is_kept = not buffer.varies and any(group.varies for group in loads)
-        return self._costs[buffer] * (4 * repeats if is_kept else repeats - 1) <= _STORE_COST
+        is_far = self.book.storage(buffer).nbytes > _CACHED_BYTES
+        return self._costs[buffer] * (4 * repeats if is_kept else repeats - 1) <= _STORE_COST * (1 + is_far)
 
     def _fits_tiles(self, buffer: Buffer) -> bool:
         """Tells whether all its readers, and the nests between them, can run tile by tile along one of its axes."""
@@ -264,8 +274,7 @@ class Grouping:
         return None
 
     def _has_room(self, group: LoopGroup, buffer: Buffer) -> bool:
-        is_plain = not group.is_product and group.running is None
-        return is_plain and group.varies == buffer.varies and len(group.seen) <= _MOST_INSTRUCTIONS
+        return not group.is_alone and group.varies == buffer.varies and len(group.seen) <= _MOST_INSTRUCTIONS
 
     def _group_for(self, buffer: Buffer, box: Contribution, readers: set[Unit]) -> LoopGroup | None:
         """The nest over the same box that has most in common with a buffer's recipe, and can precede its readers."""

@@ -326,11 +326,13 @@ def _sum(left: Instruction, right: Instruction) -> Instruction | None:
     return left - right.args[0] if right.op == "fneg" else right - left.args[0] if left.op == "fneg" else None
 
 
+def is_moderate(node: Instruction) -> bool:
+    """Tells whether it is a constant whose reciprocal is far from overflow."""
+    return bool(node.op == "constant" and 1e-20 < abs(node.detail) < 1e20)
+
+
 def _quotient(left: Instruction, right: Instruction) -> Instruction | None:
-    is_power_of_two = (
-        right.op == "constant" and abs(frexp(right.detail)[0]) == 0.5 and 1e-30 < abs(right.detail) < 1e30
-    )
-    return left * (1 / right.detail) if is_power_of_two else None
+    return left * (1 / right.detail) if is_moderate(right) and abs(frexp(right.detail)[0]) == 0.5 else None
 
 
 def _truth(left: Instruction, right: Instruction, detail: str) -> Instruction | None:

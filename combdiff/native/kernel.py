@@ -1,7 +1,9 @@
 """A kernel: nests as one native function, whose tasks any number of threads can share."""
 
 import ctypes
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +21,9 @@ from combdiff.native.staging import TiledStage, staged
 from combdiff.native.threads import POOL
 
 _LINE = 64
+# The system clears the pages of an array this large each time, so one workspace up to some size is kept.
+_FRESH_BYTES, _MOST_SPARE_BYTES = 1 << 24, 1 << 27
+_spare: deque[Any] = deque(maxlen=1)
 
 
 class KernelArray(NamedTuple):
@@ -102,7 +107,7 @@ class NativeKernel:
 
     def _run(self, turns: int, held: list[Any], more_words: list[int]) -> None:
         threads = POOL.most_threads() if self._most_threads > 1 else 1
-        workspace = np.empty(self.workspace_bytes(threads), np.uint8)
+        workspace = _workspace(self.workspace_bytes(threads))
         code, words = self._code, self._job()
         words[job.WORKSPACE], words[job.TURNS] = -(-workspace.ctypes.data // _LINE) * _LINE, turns
         words[job.ARRAYS :] = [array.ctypes.data for array in held] + more_words
@@ -113,6 +118,8 @@ class NativeKernel:
             held.append(workspace)
             POOL.run(lambda thread, held=held: code.run(words, thread), threads, self._most_threads)  # type: ignore[misc]
             held.clear()
+        if _FRESH_BYTES <= workspace.nbytes <= _MOST_SPARE_BYTES:
+            _spare.append(workspace)
         if words[job.ALARM]:
             raise np.linalg.LinAlgError("Singular matrix")
 
@@ -171,6 +178,13 @@ class NativeKernel:
             for loops in stage.body:
                 write_nest(values, loops, (start, end))
         write.line("ret void")
+
+
+def _workspace(nbytes: int) -> Any:
+    with suppress(IndexError):
+        if _FRESH_BYTES <= nbytes <= (spare := _spare.pop()).nbytes:
+            return spare
+    return np.empty(nbytes, np.uint8)
 
 
 def _checked(value: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:

@@ -191,7 +191,12 @@ class _NestWriter:
         totals = sum(statement.total is not None for statement in nest.statements)
         is_long = sum(index in node.counters for node in nest.instructions) >= 24 + 6 * totals
         is_repeatable = nest.is_plain and not any(storage.is_in_place for storage in nest.written)
-        return is_wide and is_long and is_repeatable and all(step_along(x, index) == 1 for x in loops.bounds.get(index, ()))
+        return (
+            is_wide
+            and is_long
+            and is_repeatable
+            and all(step_along(x, index) == 1 for x in loops.bounds.get(index, ()))
+        )
 
     def _neutral(self, statement: Statement) -> Register:
         assert statement.total is not None
@@ -211,11 +216,13 @@ class _NestWriter:
         values, write, term = self.values, self.write, statement.value
         assert statement.total is not None
         before = write.load(variable, term.kind, self.loops.width)
-        is_whole = statement.total is TOTALS["add"] and self._mask(statement) is None
-        if self.loops.nest.is_product or (is_whole and term.op == "fmul"):
+        is_product, mask = self.loops.nest.is_product, self._mask(statement)
+        if is_product or (statement.total is TOTALS["add"] and term.op == "fmul"):
             after = before
             for left, right in _products(term):
                 after = write.intrinsic("fma", values.value(left), values.value(right), after)
+            # The lanes that a product leaves out are loaded as zeros.
+            after = after if is_product or mask is None else write.select(mask, after, before)
         else:
             after = self._combined(statement.total, before, self._masked(statement))
         write.store(after, variable)

@@ -76,11 +76,18 @@ class Nest:
     @property
     def is_plain(self) -> bool:
         """It may take other statements, and its points may be visited in any way."""
-        return not self.is_product and self.running is None
+        return not self.is_product and self.running is None and not self.pinned
+
+    @property
+    def pinned(self) -> list[Instruction]:
+        """The counters that a vast total is summed over. It may be made twice, and must get the same bits."""
+        first = self.statements[0]
+        used = {index for subscript in first.subscripts for index in subscript.counters}
+        return [x for x in self.counters if x not in used] if first.total and first.storage.is_vast else []
 
     @property
     def tileable(self) -> list[Instruction]:
-        return [index for index in self.counters if index is not self.running]
+        return [index for index in self.counters if index is not self.running and index not in {*self.pinned}]
 
     @cached_property
     def instructions(self) -> list[Instruction]:

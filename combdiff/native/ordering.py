@@ -8,7 +8,8 @@ from itertools import permutations
 from math import prod
 from operator import and_
 
-from combdiff.native.blocking import best_block
+from combdiff.native.blocking import best_block, is_like_a_product
+from combdiff.native.elementary import over_constant
 from combdiff.native.instructions import (
     FALSE,
     ITEM_BYTES,
@@ -18,6 +19,7 @@ from combdiff.native.instructions import (
     conjuncts,
     converted,
     in_range,
+    is_moderate,
     linear_parts,
     masked_load,
     select,
@@ -57,21 +59,25 @@ class OrderedNest:
     strip: int = 0
 
 
-def ordered(nest: Nest, tiled: Instruction | None, tile: int, cached: Collection[Storage] = ()) -> OrderedNest:
+def ordered(
+    nest: Nest, tiled: Instruction | None, tile: int, cached: Collection[Storage] = ()
+) -> OrderedNest:
     """The cheapest arrangement, by an estimate of what each one runs. The tile of a `cached` storage is at hand."""
     if not nest.counters:
         return OrderedNest(replace(nest, statements=_merged(nest.statements)), None, 0, tiled, tile, {})
     lanes = vector_bytes() // min(ITEM_BYTES[statement.value.kind] for statement in nest.statements)
     extents = {index: min(tile, index.extent) if index is tiled else index.extent for index in nest.counters}
-    if nest.is_product:
+    nest = _with_fewer_divisions(nest)
+    if nest.is_product or is_like_a_product(nest):
         _, order, vector, width, unrolled, rows, strip = best_block(nest, extents, tiled)
         nest = _with_complete_totals(replace(nest, counters=order), tiled, order if strip else ())
         return OrderedNest(nest, vector, width, tiled, tile, {}, unrolled, rows, strip)
     limits, offers = _common_limits(nest.statements), []
-    for vector in reversed(nest.counters):
+    for vector in reversed(nest.tileable if nest.pinned else nest.counters):
         straight = nest.rewritten({}, partial(_straightened, vector))
         estimate = _Estimate(straight, vector, lanes, extents, limits, tiled, cached)
-        orders = [(*nest.tileable, nest.running)] if nest.running is not None else _orders(nest.counters)
+        last = nest.pinned if nest.running is None else [nest.running]
+        orders = [(*nest.tileable, *last)] if last else _orders(nest.counters)
         offers += [(estimate.of(order), straight, vector, order) for order in orders]
     _, nest, vector, order = min(offers, key=lambda offer: offer[0])
     if nest.running is not None:
@@ -93,11 +99,25 @@ def ordered(nest: Nest, tiled: Instruction | None, tile: int, cached: Collection
 
     def widened(s: Statement) -> Statement:
         terms = prod(extents[index] for index in order if not any(index in x.counters for x in s.subscripts))
-        is_long = s.total is TOTALS["add"] and terms > _MOST_SINGLE_TERMS * width
+        is_long = s.total is TOTALS["add"] and terms > _MOST_SINGLE_TERMS * (1 if nest.pinned else width)
         return replace(s, value=converted(s.value, "double")) if is_long else s
 
     nest = _with_complete_totals(Nest(order, tuple(map(widened, nest.statements))), tiled, bounds)
     return OrderedNest(nest, vector, width, tiled, tile, bounds)
+
+
+def _with_fewer_divisions(nest: Nest) -> Nest:
+    """Multiplies where it can, if the divider is what a nest would wait for."""
+    inner = [node for node in nest.instructions if len(node.counters) == len(nest.counters)]
+    divided = [node for node in inner if node.op in ("fdiv", "sqrt")]
+    if 2 * sum(map(cost_of, divided)) <= sum(map(cost_of, inner)):
+        return nest
+
+    def rule(node: Instruction) -> Instruction:
+        is_by_constant = node.op == "fdiv" and is_moderate(node.args[1])
+        return over_constant(node.args[0], node.args[1].detail) if is_by_constant else node
+
+    return nest.rewritten({}, rule)
 
 
 def _with_complete_totals(nest: Nest, tiled: Instruction | None, bounded: Collection[Instruction]) -> Nest:
@@ -271,10 +291,10 @@ class _Estimate:
         self, storage: Storage, offset: Instruction, last: Instruction | None, per_lane: float
     ) -> float:
         step = step_along(offset, self.vector)
-        if step is None or not -1 <= step <= MOST_INTERLEAVED:
-            return per_lane * self.lanes
         # A loop that jumps through a large array defeats the prefetcher.
         jump = 0 if last is None else step_along(offset, last)
         share = self.tile_share if self.tiled in offset.counters and storage in self.cached else 1
         is_far = storage.nbytes * share > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
+        if step is None or not -1 <= step <= MOST_INTERLEAVED:
+            return (per_lane + 10 * (is_far and step is not None and abs(step) > 64)) * self.lanes
         return (step < 0) + max(step - 1, 0) + 6 * is_far

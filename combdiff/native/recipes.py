@@ -116,6 +116,8 @@ class RecipeBook:
         self.buffers: dict[Storage, Buffer] = {}
         # Numbers that are not zero if a matrix to be inverted is singular.
         self.alarms: set[Buffer] = set()
+        # For a buffer whose elements are the same when two long axes are exchanged, those axes.
+        self._symmetric: dict[Buffer, tuple[int, int]] = {}
         self._storage: dict[Buffer, Storage] = {}
         self._elements: dict[tuple[Buffer, Place], Symbolic] = {}
         # Steps on indices and constants alone. They are cheap and exact, so are written out wherever read.
@@ -134,6 +136,7 @@ class RecipeBook:
                 self._enter_small_matrices(step, step.row)
             elif len(step.results) == 1 and all(map(_fits_loops, own)):
                 self._enter(buffer, own)
+                self._find_symmetry(buffer)
 
     def is_index(self, value: Value) -> bool:
         return value.source in self._index_steps
@@ -162,6 +165,27 @@ class RecipeBook:
             self._enter_running_total(step, step.row)
         elif step.kernel in ("copy", "gather") or (isinstance(step, s.Map) and self._has_instructions(step)):
             self.recipes[buffer] = Recipe(steps, partial(self._element, step))
+
+    def _find_symmetry(self, buffer: Buffer) -> None:
+        recipe, long = (
+            self.recipes.get(buffer),
+            [n for n, size in enumerate(buffer.shape) if long_extents([size])],
+        )
+        if recipe is None or recipe.is_running or len(long) != 2 or len({buffer.shape[n] for n in long}) != 1:
+            return
+        # Either way an element gets the same instructions, or a total the same terms in the same order.
+        boxes = recipe.contributions or [Contribution(buffer.shape, lambda x: (x, self.element(buffer, x)))]
+        for box in boxes:
+            counters = [i.counter(n, size) for n, size in enumerate(long_extents(box.extents))]
+            for place in places(box.extents, counters):
+                subscripts, term = box.at(place)
+                first, second = (subscripts[n] for n in long)
+                if first is second or not {first, second} <= {*counters}:
+                    return
+                images = {first: second, second: first}
+                if box.at(tuple(images.get(x, x) for x in place))[1].parts != term.parts:
+                    return
+        self._symmetric[buffer] = long[0], long[1]
 
     def _has_instructions(self, step: s.Map) -> bool:
         try:
@@ -431,6 +455,8 @@ class RecipeBook:
 
     def loaded(self, buffer: Buffer, place: Place) -> Symbolic:
         """A load that is yet to be replaced: by the buffer's recipe, or by a load that is sure to be in range."""
+        if (axes := self._symmetric.get(buffer)) and _rank(place[axes[0]]) > _rank(place[axes[1]]):
+            place = tuple(place[sum(axes) - n if n in axes else n] for n in range(len(place)))
         parts = [i.masked_load(self.storage(buffer), own, TRUE) for own in self.part_places(buffer, place)]
         return (
             Symbolic(self.kind, parts[0].compared("une", 0))
@@ -450,6 +476,11 @@ class RecipeBook:
         buffer = self.buffers[load.detail]
         part = load.args[-1].low if buffer.dtype is Dtype.COMPLEX else 0
         return self.element(buffer, load.args[1 : 1 + len(buffer.shape)]).parts[part]
+
+
+def _rank(subscript: Instruction) -> tuple[int, int]:
+    """What puts the two subscripts of a symmetric buffer in order: the earlier counter of a nest comes first."""
+    return min((index.detail[0] for index in subscript.counters), default=-1), subscript.digest
 
 
 def _solvable_for(subscript: Instruction) -> Instruction | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from combdiff.native.instructions import Instruction, Storage, masked_load
 from combdiff.native.nests import LONG_AXIS, Nest
 
-_TILE_BYTES = 1 << 18
+_TILE_BYTES, _CACHED_BYTES = 1 << 18, 1 << 23
 # A product rereads one matrix for each tile, so a tile has at least this many rows. They fill its blocks.
 _PRODUCT_ROWS = 48
 # The least work, in additions of one element, that is worth a chunk. It takes about ten microseconds.
@@ -111,7 +111,13 @@ def tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
     tiles = -(-extent * row_bytes // _TILE_BYTES)
     # Every chunk gets the same number of tiles.
     tile = -(-extent // (-(-tiles // chunks) * chunks))
-    unit = LONG_AXIS if tile >= LONG_AXIS // 2 else 1
+    is_across = any(
+        _fastest(*access) is i
+        for nest, i in tiling.items()
+        for access in nest.accesses
+        if access[0] in along and access[0].size > 4 * extent
+    )
+    unit = LONG_AXIS if tile >= LONG_AXIS // 2 else LONG_AXIS // 2 if is_across else 1
     if any(nest.is_product and not all(i in x.counters for x in nest.loads) for nest, i in tiling.items()):
         unit = _PRODUCT_ROWS
     return min(-(-tile // unit) * unit, extent)
@@ -122,14 +128,22 @@ def makers_of_vast(done: Sequence[Nest], later: Sequence[Nest], stored: Collecti
     wanted = {node.detail for nest in later for node in nest.loads}
     makers: list[Nest] = []
     for nest in reversed(done):
-        own = [x for x in nest.written if x.is_vast and x in wanted and x not in stored]
+        own = [x for x in nest.written if x.is_vast or (x.nbytes > _CACHED_BYTES and nest.written[x] is None)]
+        own = [x for x in own if x in wanted and x not in stored]
         maker = replace(nest, statements=tuple(s for s in nest.statements if s.storage in own))
-        if own and (
-            own[0].nbytes >= _HUGE_BYTES or maker.cost <= _MOST_REPEATED_COST * sum(x.size for x in own)
-        ):
+        if own and _is_worth_repeating(maker, own):
             wanted |= {node.detail for node in maker.loads}
             makers.insert(0, maker)
     return makers
+
+
+def _is_worth_repeating(maker: Nest, made: Sequence[Storage]) -> bool:
+    cost = maker.cost / sum(storage.size for storage in made)
+    if made[0].is_vast:
+        return made[0].nbytes >= _HUGE_BYTES or cost <= _MOST_REPEATED_COST
+    return cost <= _MOST_REPEATED_COST / 3 and all(
+        8 * node.detail.size < made[0].size for node in maker.loads
+    )
 
 
 def with_vast_remade(

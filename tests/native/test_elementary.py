@@ -101,3 +101,14 @@ def test_complex_functions(function, dtype):
 def test_a_function_without_instructions_is_refused():
     with pytest.raises(TypeError):
         natively(np.spacing, np.ones(3))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("divisor", [0.1, -3, 1e-7, 2 - 2**-23])
+def test_a_quotient_by_a_constant_is_rounded_as_a_division_is(divisor, dtype):
+    with np.errstate(all="ignore"):
+        x = np.concatenate([np.array([*SPECIAL, divisor], dtype), samples(dtype, 0)])
+        x = x[~(abs(x) < np.finfo(dtype).tiny ** 0.7) | (x == 0)]
+        got, want = natively(lambda x: x / divisor, x), x / dtype(divisor)
+    np.testing.assert_array_equal(got, want)
+    np.testing.assert_array_equal(np.signbit(got[want == 0]), np.signbit(want[want == 0]))
