@@ -10,10 +10,11 @@ from combdiff.blaserize.hoisting import without_invariants
 from combdiff.blaserize.steps import CompiledLoop, Iteration, LocalFunction, Procedure, Step
 from combdiff.blaserize.target import Target
 from combdiff.native import machine, selection
+from combdiff.native.elements import axes_of
 from combdiff.native.grouping import Grouping
 from combdiff.native.iteration import as_one_kernel
 from combdiff.native.nests import Nest
-from combdiff.native.recipes import RecipeBook, axes_of
+from combdiff.native.recipes import RecipeBook
 from combdiff.native.runs import kernel_of, runs_of, settle_layouts
 from combdiff.native.threads import thread_count
 from combdiff.native.tilings import makers_of_vast

@@ -11,9 +11,10 @@ from math import prod
 
 from combdiff.blaserize.arrays import Buffer
 from combdiff.blaserize.steps import Allocate, Procedure, Step
+from combdiff.native.elements import Contribution, Place, Recipe, places
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
 from combdiff.native.nests import LONG_AXIS, Nest, Reduction, Statement, cost_of, long_extents, roots_of
-from combdiff.native.recipes import Contribution, Place, Recipe, RecipeBook, places
+from combdiff.native.recipes import RecipeBook
 
 # To write an element and read it back takes as long as this many additions: in a tile, and in a whole array.
 _TILE_COST, _STORE_COST = 6, 20
@@ -149,8 +150,7 @@ class Grouping:
                 self._inline(buffer, reader)
             return
         readers = {*self._step_readers[buffer], *loads}
-        own = Contribution(buffer.shape, lambda place: (place, self.book.element(buffer, place)))
-        contributions = recipe.contributions or [own]
+        contributions = self.book.boxes(buffer)
         group = self._reader_that_can_store(buffer, readers)
         storage = self.book.storage(buffer)
         # What is scattered cannot be made tile by tile.

@@ -7,10 +7,12 @@ from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
 from combdiff.blaserize.target import Target
 from combdiff.native import machine, selection
+from combdiff.native.elements import axes_of
 from combdiff.native.grouping import Grouping, LoopGroup, counters_for, statements_of
 from combdiff.native.nests import TOTALS, Nest
-from combdiff.native.recipes import RecipeBook, axes_of
+from combdiff.native.recipes import RecipeBook
 from combdiff.native.runs import kernel_of, runs_of, settle_layouts
+from combdiff.native.scatters import contribution
 from combdiff.native.threads import thread_count
 from combdiff.native.trajectories import NativeIteration
 
@@ -36,7 +38,7 @@ def as_one_kernel(
     book = RecipeBook(steps, target, around)
     if any(map(selection.needs_blas, book.recipes.values())):
         return None
-    procedure = s.Procedure(body.parameters, steps, tuple(x for x in stored if not book.is_index(x)))
+    procedure = s.Procedure(body.parameters, steps, tuple(x for x in stored if not book.is_index(x.source)))
     runs = list(runs_of(Grouping(procedure, book, book.recipes, selection.vast_bytes(body, book))))
     if any(isinstance(run, s.Step) for run in runs):
         return None
@@ -69,7 +71,7 @@ def _added_in_place(body: s.Procedure, state: Buffer, new: Value) -> list[s.Scat
 
 
 def _nest(scatter: s.Scatter, book: RecipeBook) -> Nest:
-    box = book.contribution(scatter)
+    box = contribution(book, scatter)
     counters = counters_for(box.extents)
     return LoopGroup(
         counters, True, statements=statements_of(scatter.result, box, counters, TOTALS["add"], book)

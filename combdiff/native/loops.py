@@ -45,7 +45,9 @@ def _interior(nest: Nest, vector: Instruction) -> Instruction:
             cuts |= {root, root + 1} if is_equality else {root if is_rising and is_exact else root + 1}
     runs = pairwise(sorted(cut for cut in cuts if 0 <= cut <= vector.extent))
     first, stop = max(runs, key=lambda run: run[1] - run[0])
-    return counter(vector.detail[0], stop - first, first)
+    return (
+        vector if stop - first == vector.extent else counter(("interior", vector.detail), stop - first, first)
+    )
 
 
 def _depth(statement: Statement, order: Sequence[Instruction]) -> int:
@@ -58,7 +60,7 @@ def _depth(statement: Statement, order: Sequence[Instruction]) -> int:
 
 def _unrolled(nest: Nest, index: Instruction, rows: int) -> Nest:
     """The statements for `rows` values of a counter, which now stands for the first of them."""
-    first = counter(index.detail[0], index.extent - rows + 1)
+    first = counter(("first row", index.detail), index.extent - rows + 1)
     copies = [nest.rewritten({index: shifted(first, n)}) for n in range(rows)]
     return replace(copies[0], statements=tuple(statement for copy in copies for statement in copy.statements))
 

@@ -272,8 +272,8 @@ class _Estimate:
         total += sum(cost * times(counters) for counters, cost in self.arithmetic.items())
         for node, offset in self.loads:
             cost = self._access(node.detail, offset, innermost(node.counters), _GATHER) * times(node.counters)
-            if axis_to_pack(node, self.vector) is not None:
-                once = prod(self.trips.get(index, 1) for index in node.counters)
+            once = prod(self.trips.get(index, 1) for index in node.counters)
+            if axis_to_pack(node, self.vector) is not None and len(node.counters) < len(order):
                 cost = min(cost, (_GATHER * self.lanes + 2) * once + times(node.counters))
             total += cost
         for statement, offset in self.stores:

@@ -6,8 +6,9 @@ from collections.abc import Collection, Sequence
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
 from combdiff.ir.operation import Operation
+from combdiff.native.elements import Recipe, axes_of
 from combdiff.native.nests import long_extents
-from combdiff.native.recipes import Recipe, RecipeBook, axes_of
+from combdiff.native.recipes import RecipeBook
 
 # Connected steps repay compiling if they handle this many elements between them.
 LEAST_ELEMENTS = 1 << 17

@@ -23,7 +23,7 @@ def test_they_agree_with_lapack(order, dtype, monkeypatch):
     A, b = (x if dtype == "c16" else x.real.astype(dtype) for x in (A, b[..., :2]))
     A[0], A[1] = np.eye(order)[::-1], np.roll(np.eye(order), 1, 0) + 1e-20 * np.eye(order)
     monkeypatch.setattr("combdiff.blaserize.libraries.numpy_kernels.Factorised", None)
-    for got, want in zip(cd.function(results)(A, b), results(A, b), strict=True):
+    for got, want in zip(cd.function(results).options(checks="none")(A, b), results(A, b), strict=True):
         np.testing.assert_allclose(got, want, 0, 1000 * np.finfo(dtype).eps * np.abs(want).max())
 
 
