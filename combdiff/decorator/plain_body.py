@@ -50,6 +50,7 @@ class BodyComparison:
         expected = self._plain(plain, nests)
         if expected is None:
             return
+        options = replace(options, compiles_loops=options.checks == "full")
         # A stable form may rightly differ from what Python computes.
         function = Function(replace(self._definition, stabilises=False), None, options)
         arguments = [values[p.name] for p in parameters]

@@ -66,7 +66,9 @@ def _blocks(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction |
         strip = is_long * (4 * _STRIP * lanes if vector is order[-1] else _STRIP)
         for unrolled in (index for index in kept if index is not vector):
             for vectors in (1, 2):
-                for rows in range(1, max(registers // (vectors * len(nest.statements)), 1) + 1):
+                most = max(registers // (vectors * len(nest.statements)), 1)
+                # The most rows that fit, or the most that leave none over.
+                for rows in {most, max(n for n in range(1, most + 1) if extents[unrolled] % n == 0)}:
                     block = Block(0, order, vector, vectors * lanes, unrolled, rows, strip)
                     yield block._replace(cycles=_cycles(nest, block, vectors, extents, tiled))
 

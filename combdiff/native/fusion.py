@@ -31,7 +31,7 @@ def fused(procedure: Procedure, target: Target, around: Sequence[Step] = ()) -> 
         return procedure
     book = RecipeBook(procedure.steps, target, around)
     vast = selection.vast_bytes(procedure, book)
-    recipes = selection.selected(book, vast, procedure.owned)
+    recipes = selection.selected(procedure, book, vast)
     if not recipes or not machine.is_available():
         return procedure
     runs = list(runs_of(Grouping(procedure, book, recipes, vast)))

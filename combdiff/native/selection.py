@@ -1,7 +1,7 @@
 """Chooses the buffers that loops will make. The rest are left to NumPy and BLAS."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from combdiff.blaserize import steps as s
 from combdiff.blaserize.arrays import Buffer, Value, size_of
@@ -10,8 +10,8 @@ from combdiff.native.elements import Recipe, axes_of
 from combdiff.native.nests import long_extents
 from combdiff.native.recipes import RecipeBook
 
-# Connected steps repay compiling if they handle this many elements between them.
-LEAST_ELEMENTS = 1 << 17
+# Connected steps repay compiling if they handle this many elements for each array that they hand to NumPy.
+LEAST_ELEMENTS = 1 << 16
 # A step on this many elements takes NumPy no longer than its call.
 CALL_ELEMENTS = 512
 # BLAS is far from its best on a matrix this thin.
@@ -32,8 +32,8 @@ def vast_bytes(procedure: s.Procedure, book: RecipeBook) -> int:
     return min(max(_VAST_BYTES, 4 * largest), (target.memory_limit or 1 << 62) // 4)
 
 
-def selected(book: RecipeBook, vast: int, owned: Collection[Buffer]) -> dict[Buffer, Recipe]:
-    """The recipes to be used, each after those that it reads. NumPy adds to `owned` arrays in place."""
+def selected(procedure: s.Procedure, book: RecipeBook, vast: int) -> dict[Buffer, Recipe]:
+    """The recipes to be used, each after those that it reads."""
     chosen: dict[Buffer, Recipe] = {}
     thin: dict[Buffer, Recipe] = {}
     for buffer, recipe in book.recipes.items():
@@ -41,10 +41,14 @@ def selected(book: RecipeBook, vast: int, owned: Collection[Buffer]) -> dict[Buf
         is_vast = any(
             x.size * book.target.real_bytes >= vast for own in recipe.steps for x in (buffer, *own.inputs)
         )
-        is_in_place = isinstance(step, s.Allocate) and any(x in owned for x in step.inputs)
+        is_in_place = isinstance(step, s.Allocate) and any(x in procedure.owned for x in step.inputs)
         if _is_small(recipe) or is_in_place or not (buffer.varies or is_vast or not LEAST_ELEMENTS):
             continue
-        if not isinstance(step, s.Contraction) or is_vast or _beats_blas(step, chosen):
+        if (
+            not isinstance(step, s.Contraction)
+            or is_vast
+            or (not recipe.is_product and _beats_blas(step, chosen))
+        ):
             chosen[buffer] = recipe
         elif not needs_blas(recipe):
             thin[buffer] = recipe
@@ -52,7 +56,15 @@ def selected(book: RecipeBook, vast: int, owned: Collection[Buffer]) -> dict[Buf
         functions = sum(_elements(chosen[x]) for x in part if x in chosen and _applies_a_row(chosen[x]))
         # A product beside enough other work gains more from staying in cache than it loses to BLAS.
         chosen |= {x: thin[x] for x in part if x in thin and _elements(thin[x]) <= 2 * _TILED * functions}
-    kept = {buffer for part in _connected(chosen) if _repays([chosen[x] for x in part]) for buffer in part}
+    handed = {
+        x
+        for step in procedure.steps
+        if chosen.keys().isdisjoint(step.results)
+        for x in step.inputs
+        if x.size > 1
+    }
+    parts = (part for part in _connected(chosen) if _repays([chosen[x] for x in part], len(handed & {*part})))
+    kept = {buffer for part in parts for buffer in part}
     kept |= _small_between(book.recipes, kept)
     # A step is replaced with all its results, or not at all.
     steps = {book.recipes[buffer].steps[-1] for buffer in kept}
@@ -109,14 +121,16 @@ def _beats_blas(step: s.Contraction, chosen: dict[Buffer, Recipe]) -> bool:
     return (larger.source in chosen and others <= _THIN) or size_of(step.method.inner) <= _THIN
 
 
-def _repays(recipes: Sequence[Recipe]) -> bool:
+def _repays(recipes: Sequence[Recipe], handed: int) -> bool:
     steps = [step for recipe in recipes for step in recipe.steps]
     # NumPy is as quick at one pass of arithmetic, and BLAS at one product.
     is_one_pass = len(steps) == 1 and (
         isinstance(steps[0], s.Contraction | s.Allocate | s.LibraryCall)
         or isinstance(getattr(steps[0], "operation", None), s.Arithmetic)
     )
-    return not LEAST_ELEMENTS or (sum(map(_elements, recipes)) >= LEAST_ELEMENTS and not is_one_pass)
+    return not LEAST_ELEMENTS or (
+        sum(map(_elements, recipes)) >= LEAST_ELEMENTS * max(handed, 1) and not is_one_pass
+    )
 
 
 def _connected(recipes: dict[Buffer, Recipe]) -> list[list[Buffer]]:

@@ -284,6 +284,7 @@ _OF_REAL_NUMBERS: dict[str, Callable[..., Instruction]] = {
     "xlogy": partial(_unless_zero, e.log),
     "xlog1py": partial(_unless_zero, e.log1p),
     "absolute": abs,
+    **{name: partial(e.library_call, name) for name in ("log2", "log10", "cbrt")},
     "arctan": lambda x: e.arctan2(x, x.like(1)),
     "logaddexp": _logaddexp,
     "expit": _expit,

@@ -29,11 +29,9 @@ class SymmetryFinder:
                 first, second = (subscripts[n] for n in long)
                 if first is second or not {first, second} <= {*counters}:
                     return
-                mirrored = box.at(tuple({first: second, second: first}.get(x, x) for x in place))
-                is_across = [mirrored[0][n] for n in long] == [second, first] and sum(
-                    a is not b for a, b in zip(subscripts, mirrored[0])
-                ) == 2
-                if not is_across or self._opened(term.parts) != self._opened(mirrored[1].parts):
+                mirrored = box.at(tuple({first: second, second: first}.get(x, x) for x in place))[1]
+                is_plain = sum(bool(x.counters) for x in subscripts) == 2
+                if not is_plain or self._opened(term.parts) != self._opened(mirrored.parts):
                     return
         self.book.symmetric[buffer] = long[0], long[1]
 
@@ -52,12 +50,8 @@ class SymmetryFinder:
 
         for node in in_order(roots, new, operands):
             args = [new[arg] for arg in operands(node)]
-            is_same = all(a is b for a, b in zip(args, node.args))
-            new[node] = (
-                args[0]
-                if is_open(node)
-                else node
-                if is_same
-                else instruction(node.op, node.kind, *args, detail=node.detail)
-            )
+            if is_open(node):
+                new[node] = args[0]
+            else:
+                new[node] = instruction(node.op, node.kind, *args, detail=node.detail) if args else node
         return [new[root] for root in roots]

@@ -35,8 +35,8 @@ class Options:
     sizes: Mapping[str, int] = field(default_factory=dict)
     # Whether it picks its arguments out of a dictionary that holds more, as the theories' functions do.
     picks_arguments: bool = False
-    # It is called only once, and so does not repay compiling loops.
-    is_one_off: bool = False
+    # False where native loops would not repay compiling, as for a function that is called once.
+    compiles_loops: bool = True
 
 
 def as_array(parameter: t.Variable, value: Any) -> Any:
@@ -115,7 +115,7 @@ class Runner:
         preparers = {p.name: self._preparer(p, x, real, sizes) for p, x in tensors.items()}
         bound = {name: (preparers.get(name) or _same)(value) for name, value in self.bound.items()}
         target = self.target(values, sizes, real.itemsize)
-        schedule = scheduled(self.definition, target, *[fused] * (not self.options.is_one_off))
+        schedule = scheduled(self.definition, target, *[fused] * self.options.compiles_loops)
         kernel = executable(schedule, bound, numpy_scope(real))
         if self.options.checks == "full" and self.definition.assumptions:
             sides = replace(self.definition, result=self.definition.assumptions, assumptions=(), labels=())

@@ -93,3 +93,12 @@ def test_loops_agree_with_numpy(seed, monkeypatch):
     assert gradient.dtype == want.dtype
     np.testing.assert_allclose(value, objective(*arguments), rtol=tolerance, atol=tolerance * x.size)
     np.testing.assert_allclose(gradient, want, rtol=0, atol=tolerance * max(np.abs(want).max(), 1))
+
+
+def test_an_interior_as_long_as_another_axis(monkeypatch):
+    def body(x):
+        return np.sin(x + np.eye(*x.shape) * x[0]).T * x[:, 0]
+
+    use_loops_everywhere(monkeypatch)
+    x = np.random.default_rng(0).normal(size=(37, 70))
+    np.testing.assert_allclose(cd.function(body)(x), body(x), atol=1e-14)
