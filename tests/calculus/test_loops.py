@@ -59,6 +59,19 @@ def writes_and_branches(x):
     return cd.loop(step, {"y": x, "cost": 0.0}, 9)["cost"] * x[1]
 
 
+def moving_places(x):
+    def step(state, t):
+        y, seen = state
+        if t > 0 and t + 1 < 4:
+            y = y + x[t - 1] * x[t + 1]
+        seen[t : t + 2] += np.sin(y)
+        seen[t] *= np.sum(seen[t + 1 : t + 3]) + y
+        seen[np.argmax(seen)] /= 2
+        return y * x[t], seen
+
+    return np.sum(cd.loop(step, (x[0], np.arange(6.0)), 4)[1] ** 2)
+
+
 def nested(x):
     def outer(y, t):
         return cd.loop(lambda z, s: np.cos(z * y + s - t) * x, y, 3)
@@ -80,7 +93,7 @@ def no_steps(x):
 
 
 BODIES = [leapfrog, sinkhorn, controlled, subscripts_of_the_step, writes_and_branches, nested]
-BODIES += [a_total_and_an_idle_state, no_steps]
+BODIES += [moving_places, a_total_and_an_idle_state, no_steps]
 
 
 @pytest.mark.parametrize("body", BODIES)

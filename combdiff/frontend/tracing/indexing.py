@@ -128,6 +128,8 @@ def _sliced(domain: Domain, part: slice) -> tuple[Index, IndexExpr]:
     trace, step = current(), 1 if part.step is None else operator.index(part.step)
     if any(isinstance(x, Traced) and x.body.free_indices for x in (part.start, part.stop)):
         raise CombdiffError("the bounds of a slice cannot depend on an index; use `np.where` on the indices")
+    if (window := _window(domain, part)) is not None:
+        return window
     start, stop = (None if bound is None else whole(bound) for bound in (part.start, part.stop))
     if step == 0:
         raise CombdiffError("the step of a slice cannot be zero")
@@ -180,10 +182,8 @@ def _picked(domain: Domain, part: Any) -> Traced:
         return _constant_subscripts(domain, part) if part.ndim else _place(domain, integer(int(part)))
     body = part.body
     value = _subscript(body)
-    counters = [x for x in body.free_variables if isinstance(x, t.Variable) and x.serial]
-    is_by_step = len(counters) == len(body.free_variables) == 1 and counters[0].type.values is not None
-    if is_by_step and part.kind == "int" and body.free_indices.issubset(part.axes):
-        return _at_each_step(domain, part, counters[0])
+    if part.kind == "int" and (counter := _counter_of(part)) is not None:
+        return _at_each_step(domain, part, counter)
     if value is None:
         tables = [x for x in body.free_variables if x in trace.integers]
         is_table = isinstance(body, t.Element) and body.tensor in tables and body.tensor not in trace.signed
@@ -223,19 +223,51 @@ def _picked(domain: Domain, part: Any) -> Traced:
     trace.pin(value, domain)
 
 
+def _counter_of(array: Traced) -> t.Variable | None:
+    """The counter of `cd.loop`, if that alone decides the array."""
+    variables = array.body.free_variables
+    if len(variables) != 1 or not array.body.free_indices.issubset(array.axes):
+        return None
+    (x,) = variables
+    return x if isinstance(x, t.Variable) and x.serial and x.type.values is not None else None
+
+
+def _extremes(array: Any) -> list[IndexExpr] | None:
+    """The least and the greatest value, over the steps of `cd.loop`, of a scalar that moves evenly with them."""
+    counter = _counter_of(array) if isinstance(array, Traced) and not array.ndim else None
+    if counter is None or (value := _subscript(array.body)) is None:
+        return None
+    now = lookup(counter, ())
+    slope = value.coefficient(now)
+    if not is_size(first := value - now * slope):
+        return None
+    return [first, first + (unclamped_size(now.domain) - 1) * slope][:: 1 if slope > 0 else -1]
+
+
+def _window(domain: Domain, part: slice) -> tuple[Index, IndexExpr] | None:
+    """A slice such as `t : t + 3`, which moves with the steps of `cd.loop`."""
+    starts, stops = _extremes(part.start), _extremes(part.stop)
+    if starts is None or stops is None or part.step is not None:
+        return None
+    trace, length = current(), whole(part.stop - part.start)
+    for needed in (starts[0], length, unclamped_size(domain) - stops[1]):
+        trace.assume(condition(needed, ">="), "a slice in `cd.loop` must have one length at every step")
+    axis = fresh(trace.sized(length))
+    return axis, domain.first + part.start.body.value + axis
+
+
 def _at_each_step(domain: Domain, part: Traced, counter: t.Variable) -> Traced:
     """Subscripts that the step of `cd.loop` decides. Unless they are plainly in range, they are listed in a table."""
-    trace, now, value = current(), lookup(counter, ()), _subscript(part.body)
-    slope = 0 if value is None or part.ndim else value.coefficient(now)
-    if value is not None and slope and is_size(offset := value - now * slope):
-        low, high = [offset, offset + (unclamped_size(now.domain) - 1) * slope][:: 1 if slope > 0 else -1]
-        if trace.knows(condition(low, ">=")):
-            trace.assume(condition(unclamped_size(domain) - 1 - high, ">="), "a subscript is out of range")
-            return Traced((), position(value + domain.first), "int")
+    trace, now = current(), lookup(counter, ())
+    guards = [arm.holds for arm in trace.arms if _counter_of(arm.holds) is counter]
+    if not guards and (ends := _extremes(part)) is not None and trace.knows(condition(ends[0], ">=")):
+        trace.assume(condition(unclamped_size(domain) - 1 - ends[1], ">="), "a subscript is out of range")
+        return lift(part + as_size(domain.first))
+    for holds in guards:
+        part = where(holds, part, 0)
     step = fresh(now.domain)
     listed = Traced((step, *part.axes), node.replace([part.body], {now: step})[0], "int")
-    entries = _picked(domain, listed.concrete())
-    return Traced(part.axes, entries.at([now, *part.axes]), "int")
+    return Traced(part.axes, _picked(domain, listed.concrete()).at([now, *part.axes]), "int")
 
 
 def _differ_in_size(a: Domain, b: Domain) -> bool:

@@ -227,8 +227,7 @@ def _is_block(array: Traced, key: Any) -> bool:
             if concrete(part.step) not in (None, 1, -1):
                 return False
         elif isinstance(part, Traced):
-            place = masks.index_value(part.body)
-            if part.ndim or place is None or not masks.is_size(place):
+            if part.ndim or part.kind != "int" or part.body.free_indices:
                 return False
         elif not (part is ... or type(part) is int or isinstance(part, np.integer)):
             return False
@@ -236,7 +235,9 @@ def _is_block(array: Traced, key: Any) -> bool:
         return True
     if any(domain.kind != "plain" for domain in array.domains):
         return False
-    if any(domain.fixed_size is None for domain in array.domains):
+    bounds = [x for part in parts for x in ((part.start, part.stop) if isinstance(part, slice) else [part])]
+    is_computed = any(isinstance(x, Traced) and x.body.free_variables for x in bounds)
+    if is_computed or any(domain.fixed_size is None for domain in array.domains):
         return True
     return bool(np.broadcast_to(0, _shape(array))[concrete(key)].size > _MOST_PATCHES)
 
