@@ -143,6 +143,10 @@ class Emitter:
             scaled = self.mapped(Arithmetic.MULTIPLY, literal(value.scale), value)
         return replace(scaled, conj=value.conj, symmetry=value.symmetry)
 
+    def with_magnitude(self, value: Value) -> Value:
+        """Carries out the pending multiplication, but for its sign, which is exact whenever it is applied."""
+        return self.with_scale(value.scaled(_sign(value))).scaled(_sign(value))
+
     def settled(self, value: Value) -> Value:
         """Returns the value as an array of numbers, with nothing pending."""
         value = self.with_scale(self.with_conj(self.numeric(value)))
@@ -183,17 +187,21 @@ class Emitter:
         sums = [self._signed_total(group) for group in groups.values()]
         if len(sums) == 1:
             return sums[0]
-        unit = [self.with_scale(self.with_conj(x).scaled(_sign(x))).scaled(_sign(x)) for x in sums]
+        unit = [self.with_magnitude(self.with_conj(x)) for x in sums]
         return self._signed_total(unit)
 
     def _signed_total(self, terms: Sequence[Value]) -> Value:
         first, *rest = sorted(terms, key=lambda term: (-len(term.axes), term.scale < 0))
-        total = first
+        total, scale = first, first.scale
         for term in rest:
-            total = self.mapped(
-                Arithmetic.ADD if term.scale == first.scale else Arithmetic.SUBTRACT, total, term
-            )
-        return replace(total, scale=first.scale, conj=first.conj)
+            if scale < 0 < term.scale:
+                # -(b - a) is not a - b: where they are equal, its zero has the other sign.
+                total, scale = self.mapped(Arithmetic.SUBTRACT, term, total), term.scale
+            else:
+                total = self.mapped(
+                    Arithmetic.ADD if term.scale == scale else Arithmetic.SUBTRACT, total, term
+                )
+        return replace(total, scale=scale, conj=first.conj)
 
     def folded(self, operation: Arithmetic | ArrayOperation, value: Value, kept: Collection[Axis]) -> Value:
         """Combines a bare value along its axes that are not kept."""

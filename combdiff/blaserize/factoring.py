@@ -14,6 +14,7 @@ from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    contracts,
     is_indicator,
     is_inverse,
     monomials,
@@ -75,10 +76,10 @@ class Offer(NamedTuple):
 
 
 class Factoring:
-    """Chooses the brackets of each polynomial by their cost."""
+    """Chooses the brackets of each polynomial by their cost. With `as_written`, scalar arithmetic keeps its own."""
 
-    def __init__(self, costs: Costs) -> None:
-        self.costs = costs
+    def __init__(self, costs: Costs, as_written: bool) -> None:
+        self.costs, self.as_written = costs, as_written
         self._egraph = EGraph()
         # The brackets made here, whose bodies are in their final arrangement.
         self.made: set[Array] = set()
@@ -92,7 +93,9 @@ class Factoring:
             with self._egraph:
                 polynomial = tuple(over_both_halves(monomial, self._egraph) for monomial in polynomial)
         polynomial = self.distributed(polynomial)
-        if len(polynomial) < 2:
+        # The running form has its written sums as brackets of two terms.
+        is_written = self.as_written and len(polynomial) == 2 and not all(map(contracts, polynomial))
+        if len(polynomial) < 2 or is_written:
             return polynomial
         offers: dict[Polynomial, list[Offer]] = {}
         self._explore(polynomial, offers)
@@ -100,7 +103,7 @@ class Factoring:
             return self._built(polynomial, self._cheapest(offers))
 
     def _distributed(self, monomial: Monomial) -> Polynomial:
-        """(2 J - K) D as 2 J D - K D, which never copies J."""
+        """Multiplies out what is dear to form: (2 J - K) D as 2 J D - K D, which never copies J."""
         costs = self.costs
         for place, factor in enumerate(monomial.factors):
             array = polynomial_array(factor.tensor)
@@ -119,7 +122,7 @@ class Factoring:
             if not monomial.dummies:
                 continue
             is_alone = all(other is factor or other.tensor is not factor.tensor for other in monomial.factors)
-            if not is_alone or len(terms) < 2 or any(m.conditions for m in terms) or _cancels(terms):
+            if not is_alone or len(terms) < 2 or any(m.conditions for m in terms) or self._may_cancel(terms):
                 continue
             if any(is_indicator(f.tensor) for m in (monomial, *terms) for f in m.factors):
                 continue
@@ -133,6 +136,16 @@ class Factoring:
             if 2 * sum(map(costs.monomial, parts)) < kept:
                 return tuple(term for part in parts for term in self._distributed(part))
         return (monomial,)
+
+    def _may_cancel(self, terms: Polynomial) -> bool:
+        """Tells whether a sum of given values may be exact where it is small, and not once it is multiplied out."""
+        plain = [(m, [f.tensor for f in m.factors]) for m in terms if len(m.factors) <= 1 and not m.dummies]
+        return any(
+            (mine != theirs and (self.as_written or a.coefficient > 0 > b.coefficient))
+            or (a.coefficient == -b.coefficient and len(a.free_indices()) < 3)
+            for a, mine in plain
+            for b, theirs in plain
+        )
 
     def _explore(self, polynomial: Polynomial, offers: dict[Polynomial, list[Offer]]) -> None:
         if polynomial in offers:
@@ -248,16 +261,6 @@ def _pulled_out(monomial: Monomial, place: int) -> tuple[Monomial, Monomial] | N
         rest = rest.rewrite(dict(zip(named.order, names)), (d for d in rest.dummies if d not in own))
         return outside, rest.scaled(named.sign)
     return Monomial(Fraction(1), (factor,)), rest
-
-
-def _cancels(terms: Polynomial) -> bool:
-    """A difference of given values is exact where they are close, and would not be once multiplied out."""
-    plain = [m for m in terms if len(m.factors) <= 1 and not m.dummies]
-    return any(
-        a.coefficient > 0 > b.coefficient and [f.tensor for f in a.factors] != [f.tensor for f in b.factors]
-        for a in plain
-        for b in plain
-    ) or any(a.coefficient == -b.coefficient and len(a.free_indices()) < 3 for a in plain for b in plain)
 
 
 def _is_lone_inverse(monomial: Monomial) -> bool:

@@ -46,6 +46,7 @@ from combdiff.ir.polynomial import (
     Factor,
     Monomial,
     Polynomial,
+    contracts,
     function_of,
     is_inverse,
     monomials,
@@ -72,7 +73,7 @@ class Lowering(TensorStore):
         for monomial in products if len(products) <= _MOST_FORESEEN else ():
             self.sharing.foresee(monomial)
         self.slicer = Slicer(self.emitter, budget, len(products)) if budget else None
-        self.factoring = Factoring(Costs(target))
+        self.factoring = Factoring(Costs(target), definition.as_written)
         self.literals: dict[Buffer, Any] = {}
         self.parameters = {parameter: self._parameter(parameter) for parameter in definition.parameters}
         self._parts: dict[tuple[t.Array, tuple[Condition, ...]], Value] = {}
@@ -226,7 +227,11 @@ class Lowering(TensorStore):
         for monomial in sorted(polynomial, key=lambda monomial: bool(monomial.conditions)):
             monomial = with_plain_solve(monomial, self.target.sizes)
             if slicer is None:
-                total.add(lower_monomial(self, monomial, axes))
+                term = lower_monomial(self, monomial, axes)
+                is_written = self.definition.as_written and _keeps_its_scale(monomial, polynomial)
+                total.add(
+                    term._replace(value=self.emitter.with_magnitude(term.value)) if is_written else term
+                )
                 continue
             for term in slicer.summands(monomial, partial(self._by_itself, axes=axes)):
                 total.add(term)
@@ -346,3 +351,11 @@ class Lowering(TensorStore):
         )
         arguments: tuple[Argument, ...] = (given, *settings, Shape(axes), dtype, *map(self.whole, call.args))
         return self.emitter.emit(LibraryCall("call_given", arguments), axes, dtype)
+
+
+def _keeps_its_scale(term: Monomial, polynomial: Polynomial) -> bool:
+    """Tells whether a term is scaled before it is added. A written sum has two terms, and an average has transposes."""
+    if len(polynomial) != 2 or contracts(term):
+        return False
+    first, second = ([(f.tensor, {*f.args}) for f in m.factors] for m in polynomial)
+    return first != second or not first

@@ -19,9 +19,11 @@ from combdiff.blaserize.sums import Summand
 from combdiff.ir import facts
 from combdiff.ir.indices import Condition, Index, IndexExpr, Lookup, wrap
 from combdiff.ir.node import find
-from combdiff.ir.polynomial import Factor, Monomial, is_indicator, is_inverse
+from combdiff.ir.polynomial import Factor, Monomial, contracts, is_indicator, is_inverse
 from combdiff.ir.terms import Application
 from combdiff.simplify.deltas import solve_for
+
+_MODEST = 1 << 20
 
 
 class PartialProduct(NamedTuple):
@@ -152,7 +154,12 @@ class _Product:
         return replace(self.emitter.mapped(Arithmetic.DIVIDE, top, bottom), conj=conj, scale=scale)
 
     def _read(self, factor: Factor) -> Value:
-        value = self.region.read(self.store.value_for(factor, self.region), factor.tensor, factor.args)
+        stored = self.store.value_for(factor, self.region)
+        # Only a contraction may apply a factor's scale later than it was written, and only a modest one.
+        is_contracted = factor.power == 1 and contracts(self.monomial)
+        if not (is_contracted and 1 / _MODEST <= abs(stored.scale) <= _MODEST):
+            stored = self.emitter.with_magnitude(stored)
+        value = self.region.read(stored, factor.tensor, factor.args)
         if factor.power != 1 or not is_indicator(factor.tensor):
             value = self.emitter.numeric(value)
         if factor.power != 1:
@@ -162,9 +169,6 @@ class _Product:
     def _raised(self, base: Value, factor: Factor) -> Value:
         emitter, power = self.emitter, Fraction(factor.power)
         if power.denominator == 1 and not base.is_scale and abs(power) <= 64:
-            if abs(power) > 4:
-                # Raised apart, a value and its scale could both leave the range of floats.
-                base = emitter.with_scale(base)
             return replace(
                 self._whole_power(base.bare(), int(power)), conj=base.conj, scale=base.scale ** int(power)
             )

@@ -201,6 +201,14 @@ def selects(monomial: Monomial) -> bool:
     return bool(monomial.conditions) or any(is_indicator(factor.tensor) for factor in monomial.factors)
 
 
+def contracts(monomial: Monomial) -> bool:
+    """Tells whether it is a sum of products of arrays, whose terms the planner may reorder and regroup."""
+    return (
+        bool(monomial.dummies)
+        and sum(bool(f.args) and not is_indicator(f.tensor) for f in monomial.factors) > 1
+    )
+
+
 def polynomials_in(array: Array) -> list[Polynomial]:
     """The body of an array in normal form, or the arguments of its function."""
     if isinstance(array.body, Position):
