@@ -1,8 +1,9 @@
 """Enters rows into the table, and applies them to terms."""
 
+import dis
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -40,15 +41,17 @@ def kernel_helpers() -> dict[str, Callable[..., Any]]:
     found = {f.__name__: f for row in OPERATIONS.values() if row.kernels for f in row.kernels.helpers}
     waiting = list(found.values())
     for helper in waiting:
-        for name in _names_in(helper.__code__):
+        for name in _globals_in(helper.__code__):
             if name not in found and isinstance(called := helper.__globals__.get(name), FunctionType):
                 waiting.append(found.setdefault(name, called))
     return found
 
 
-def _names_in(code: CodeType) -> list[str]:
-    inner = [part for part in code.co_consts if isinstance(part, CodeType)]
-    return [*code.co_names, *(name for part in inner for name in _names_in(part))]
+@cache
+def _globals_in(code: CodeType) -> list[str]:
+    """Returns the global names that code reads. Those of attributes, as in `np.linalg.inv`, are not among them."""
+    own = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+    return own + [name for part in code.co_consts if isinstance(part, CodeType) for name in _globals_in(part)]
 
 
 def constant(*_: object) -> t.Scalar:
