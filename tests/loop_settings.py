@@ -3,7 +3,9 @@
 from combdiff.native import blocking, nests, ordering, selection, tilings
 
 
-def use_loops_everywhere(monkeypatch, short_axis=4):
+def use_loops_everywhere(monkeypatch, short_axis=4, vector_bytes=32):
+    for module in (blocking, ordering):
+        monkeypatch.setattr(module, "vector_bytes", lambda: vector_bytes)
     monkeypatch.setattr(selection, "LEAST_ELEMENTS", 0)
     monkeypatch.setattr(nests, "SHORT_AXIS", short_axis)
     monkeypatch.setattr(tilings, "CHUNK_COST", 0)

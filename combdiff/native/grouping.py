@@ -10,7 +10,7 @@ from itertools import islice, permutations, product
 from math import prod
 
 from combdiff.blaserize.arrays import Buffer
-from combdiff.blaserize.steps import Allocate, Procedure, Step
+from combdiff.blaserize.steps import Allocate, LibraryCall, Procedure, Step
 from combdiff.native.elements import Contribution, Place, Recipe, places
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
 from combdiff.native.nests import LONG_AXIS, Nest, Reduction, Statement, cost_of, long_extents, roots_of
@@ -131,6 +131,10 @@ class Grouping:
             place = places(buffer.shape, counters_for(buffer.shape))[0]
             nodes = in_order(self.book.element(buffer, place).parts)
             own = {buffer: sum(cost_of(node) for node in nodes if node.op != "load") + 0.25}
+            is_transpose = (
+                isinstance(self.recipes[buffer].steps[0], LibraryCall) and len(counters_for(buffer.shape)) > 1
+            )
+            own[buffer] += _STORE_COST * is_transpose
             for other, count in Counter(self.book.buffers[x.detail] for x in nodes if x.op == "load").items():
                 if (
                     other in sources

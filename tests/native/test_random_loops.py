@@ -80,12 +80,13 @@ def test_loops_agree_with_numpy(seed, monkeypatch):
     pick, rng = random.Random(seed), np.random.default_rng(seed)
     objective = random_objective(pick)
     shape = pick.choice([5, 16, 37, 64, 101]), pick.choice([2, 3, 6, 16, 35, 70])
+    shape = (shape[0],) * 2 if seed % 5 == 4 else shape
     dtype = pick.choice([np.float64, np.float64, np.float32, np.complex128])
     x, y = (rng.normal(size=(2, *shape, 2)) @ [1, 1j if dtype is np.complex128 else 0]).astype(dtype)
     arguments = x, pick.choice([y, np.asfortranarray(y)]), rng.integers(shape[0], size=shape[0])
     use_no_loops(monkeypatch)
     _, want = cd.function(objective).value_and_grad("x")(*arguments)
-    use_loops_everywhere(monkeypatch)
+    use_loops_everywhere(monkeypatch, vector_bytes=pick.choice([32, 64]))
     if seed % 3 == 0:
         monkeypatch.setattr(selection, "vast_bytes", lambda *_: x.nbytes // (1 + seed % 2) + 1)
     value, gradient = cd.function(objective).value_and_grad("x")(*arguments)
