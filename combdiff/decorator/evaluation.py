@@ -62,7 +62,8 @@ class ValuesOfCall:
         ]
         outputs = node.replace([*shared, tensor], self._known)
         parameters = sorted({x for output in outputs for x in output.free_variables}, key=lambda x: x.name)
-        function = Function(Definition("branch", tuple(parameters), tuple(outputs))).options(checks="none")
+        definition = Definition("branch", tuple(parameters), tuple(outputs), as_written=True)
+        function = Function(definition).options(checks="none")
         *results, result = _computed(function, self._values, sizes)
         for part, value in zip(shared, results):
             name = f"known {len(self._known)}"

@@ -59,6 +59,15 @@ def test_the_traces_of_a_while_loop_are_bounded_and_reused():
     assert len(f._family._known) == 16
 
 
+def test_a_branch_sees_the_arithmetic_as_written():
+    def body(x):
+        while (1 + x) - 1 > 0:
+            x = x / 256
+        return x
+
+    assert cd.function(body)(1.0) == body(1.0) > 0
+
+
 def test_a_formula_says_when_it_holds():
     f = cd.function(halved)
     assert f.grad("x")(1.5) == 0.75

@@ -14,9 +14,10 @@ from types import CodeType, FrameType
 from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
+from lark import Tree
 
 from combdiff.errors import CombdiffError, CombdiffWarning, did_you_mean
-from combdiff.frontend.parser import Source
+from combdiff.frontend.parser import Source, Syntax
 from combdiff.frontend.program import declarations_in
 from combdiff.frontend.tracing import (  # noqa: F401 (they register rules)
     compositions,
@@ -131,7 +132,8 @@ class Tracer:
                 f"`{self.name}` has no parameter `{name}`{did_you_mean(name, self.parameters)}"
             )
         source = Source(header, f"<declarations of {self.name}>")
-        program = source.parse()
+        # Making the parser takes longer than most traces.
+        program: Syntax = source.parse() if header else Tree("program", [])
         for statement in program.find_data("definition"):
             raise source.error("only `domain` and `type` statements belong here", statement)
         self.declarations = declarations_in(source, program)
