@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from combdiff.calculus.calls import with_function
+from combdiff.calculus.components import lines_of, on_lines, split
 from combdiff.calculus.grids import Grid, discretized
 from combdiff.errors import CombdiffError
+from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, leaves
 from combdiff.ir.indices import Domain
-from combdiff.runtime.binding import uniform_grid
+from combdiff.runtime.binding import uniform_grids
 from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.manifolds import tangent_part
 from combdiff.runtime.runner import Options, Runner, as_array
@@ -29,6 +31,8 @@ TOLERANCE = 1e-6
 # A functional derivative meets the derivative of a sum over the grid only to second order in the spacing.
 GRID_TOLERANCE = 1e-2
 
+# Along each line, by the most continuous axes that a term has.
+_POINTS = {0: 801, 1: 801, 2: 321, 3: 9, 4: 7}
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
@@ -91,7 +95,7 @@ def report(
         notes.append("An identity of functions need not hold on a grid, so `assume` is left out.")
     grids = _grids(definition, continuous, given_grids)
     fixed = {name: _in_double(definition.parameter(name), x) for name, x in bound.items()}
-    sampler = Sampler(definition, fixed, sizes, grids, seed)
+    sampler = Sampler(on_lines(definition, grids), fixed, sizes, grids, seed)
     comparison = _Comparison(definition, sampler)
     rows: dict[tuple[str, str], Row] = {}
     wanted = [(operator, name) for name in names for operator in comparison.operators]
@@ -116,10 +120,13 @@ def report(
 def _grids(
     definition: Definition, continuous: Sequence[Domain], given: Mapping[str, Any]
 ) -> dict[Domain, Grid]:
-    tensors = [x for x in (*definition.parameters, *definition.outputs) if isinstance(x, t.Tensor)]
-    rank = max(sum(domain in continuous for domain in x.domains) for x in tensors)
-    default = np.linspace(-4, 4, {0: 801, 1: 801, 2: 321, 3: 101}.get(rank, 33))
-    return {domain: uniform_grid(domain.name, given.get(domain.name, default)) for domain in continuous}
+    terms = node.postorder([*definition.parameters, *definition.outputs])
+    axes = (x.domains if isinstance(x, t.Tensor) else [i.domain for i in x.free_indices] for x in terms)
+    rank = max(sum(len(lines_of(domain)) for domain in own if domain in continuous) for own in axes)
+    default = np.linspace(-4, 4, _POINTS.get(rank, 5))
+    grids = [uniform_grids(domain, given.get(domain.name, default)) for domain in continuous]
+    # No fine grid fits in three dimensions, so there the comparison is made exact on a coarse one.
+    return {line: grid._replace(sums_by_parts=rank > 2) for each in grids for line, grid in each.items()}
 
 
 def _in_double(parameter: t.Variable | t.Unknown, value: Any) -> Any:
@@ -149,7 +156,7 @@ class _Comparison:
 
     def runnable(self, function: LibraryRunner) -> Definition:
         grids = self.sampler.grids
-        return simplify(discretized(function.simplified, grids)) if grids else function.simplified
+        return simplify(discretized(function.definition, grids)) if grids else function.simplified
 
     def _run(self, function: LibraryRunner, point: Mapping[str, Any], *more: Any) -> list[Any]:
         key = function, *self.sampler.sizes.values()
@@ -177,7 +184,9 @@ class _Comparison:
 
     def _compared(self, operator: str, name: str, point: Mapping[str, Any]) -> tuple[float, float]:
         position = [x.name for x in self.function.variables].index(name)
-        variable, outputs = self.function.variables[position], self.value.outputs
+        variable, *outputs = split(
+            [self.function.variables[position], *self.value.outputs], self.sampler.grids
+        )
         tangent = partial(tangent_part, variable.type, point[name])
         direction = tangent(self.sampler.draw(variable.type.unconstrained())) * (
             np.sqrt(np.mean(np.abs(point[name]) ** 2)) or 1

@@ -25,8 +25,9 @@ from combdiff.ir.indices import Domain
 from combdiff.ir.polynomial import monomials
 from combdiff.native.fusion import fused
 from combdiff.printing.readable import readable
+from combdiff.printing.shortest import shortest
 from combdiff.printing.text import program_text
-from combdiff.runtime.binding import inlined, uniform_grid
+from combdiff.runtime.binding import inlined, uniform_grids
 from combdiff.runtime.libraries import as_argument, common_library, hidden_from_torch_compile, library_of
 from combdiff.runtime.library_runner import LibraryRunner
 from combdiff.runtime.runner import Checks, Options, Runner, as_array, as_callables
@@ -34,6 +35,7 @@ from combdiff.runtime.sparse_arguments import is_sparse
 from combdiff.runtime.sparse_runner import SparseRunner, may_solve_sparsely
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, running_form, simplify
+from combdiff.simplify.normalise import algebraic_source
 from combdiff.simplify.textbook import as_in_textbooks, textbook, type_facts
 from combdiff.sparsity.structure import has_constants
 
@@ -83,9 +85,9 @@ class Function:
         return simplify(self._definition)
 
     @cached_property
-    def _unassumed(self) -> Definition:
-        """The algebraic normal form with no assumption applied."""
-        return simplify(self._definition, assume=False) if self._definition.assumptions else self._simplified
+    def _shortest(self) -> Definition:
+        """The form that is printed."""
+        return readable(shortest(self._definition))
 
     @cached_property
     def _runner(self) -> Runner:
@@ -286,7 +288,10 @@ class Function:
         return Function(self._definition, self._bound, changed)
 
     def discretize(self, /, **grids: Any) -> Function:
-        """Replaces continuous domains by uniform grids. It is accurate to second order in the spacing."""
+        """Replaces continuous domains by uniform grids. It is accurate to second order in the spacing.
+
+        A space of several dimensions becomes as many axes. It takes one grid for all, or a list with one for each.
+        """
         continuous = {
             name: domain for name, domain in self._domain_names.items() if domain.kind == "continuous"
         }
@@ -295,9 +300,13 @@ class Function:
                 raise CombdiffError(
                     f"`{self.name}` has no continuous domain `{name}`{did_you_mean(name, continuous)}"
                 )
-        uniform = {continuous[name]: uniform_grid(name, points) for name, points in grids.items()}
+        uniform = {
+            k: grid
+            for name, points in grids.items()
+            for k, grid in uniform_grids(continuous[name], points).items()
+        }
         # A functional derivative on a grid is not the derivative of the sum: they differ by the spacing.
-        on_grids = replace(discretized(running_form(self._definition, assume=False), uniform), origin=None)
+        on_grids = replace(discretized(self._definition, uniform, assume=False), origin=None)
         return Function(on_grids, self._bound, self._options)
 
     @cached_property
@@ -322,7 +331,7 @@ class Function:
             raise CombdiffError(f"`equals` compares two Functions, not a Function and {type(other).__name__}")
         if any(self._options.sizes.get(name) != size for name, size in other._options.sizes.items()):
             return False
-        mine, theirs = self._definition, other._definition
+        mine, theirs = algebraic_source(self._definition), algebraic_source(other._definition)
         by_name = {
             p.name: p for p in mine.parameters if p.name not in self._bound or self._shares(other, p.name)
         }
@@ -422,15 +431,13 @@ class Function:
         """Math-mode LaTeX. `notation` is "matrix", "index", or "auto" for matrix form where there is one."""
         from combdiff.printing.latex import formula
 
-        return formula(readable(textbook(self._simplified)), notation=notation, einstein=einstein)
+        return formula(self._shortest, notation=notation, einstein=einstein)
 
     def _repr_latex_(self) -> str:
         return f"$$\n{self.latex()}\n$$"
 
     def __str__(self) -> str:
-        # A function as written keeps its derivatives when it is read back. A derivative shows its short form.
-        shown = textbook(self._simplified) if self._definition.origin else textbook(self._unassumed, False)
-        return program_text(readable(shown), matrices=True)
+        return program_text(self._shortest, matrices=True)
 
     def __repr__(self) -> str:
         return f"<combdiff.Function {self.name}({', '.join(self.parameters)})>"

@@ -30,7 +30,7 @@ def right_side(body, **options):
         ("sum(p: x[p]^4) / N", r"\frac{1}{N} \sum_{p} x_{p}^{4}"),
         ("sum(i, j if i < j: B[i, j])", r"\sum_{i < j} B_{ij}"),
         ("-1e-9 * a", "-10^{-9} a"),
-        ("a / 2 * sum(t: u[t]^2)", r"\frac{a}{2} \int u(t)^{2}\,\mathrm{d}t"),
+        ("a / 2 * sum(t: u[t]^2)", r"\frac{a}{2} \int u^{2}\,\mathrm{d}t"),
         ("grad(R)(2 * x)", r"\nabla R(2 x)"),
         ("exp(B)", r"\exp(B_{ij})"),
     ],
@@ -60,7 +60,7 @@ def test_left_hand_sides():
     function = define(HEADER + "x @ x + re(z @ z) + sum(t: u[t]^2)")
     assert function.grad("x").latex() == r"\frac{\partial f}{\partial x} = 2 x"
     assert function.grad("z").latex() == r"\nabla_{z} f = 2 z^{*}"
-    assert function.grad("u").latex() == r"\frac{\delta f}{\delta u(t)} = 2 u(t)"
+    assert function.grad("u").latex() == r"\frac{\delta f}{\delta u(t)} = 2 u"
     assert function.hvp("x").latex() == r"\nabla_{x}^{2} f[v] = 2 v"
 
 
@@ -100,4 +100,4 @@ def test_an_unknown_notation_is_refused():
 
 def test_derivatives_of_fields_do_not_stack_fractions():
     length = cd.loads("domain T continuous def f(y: real[T]) = sum(t: sqrt(1 + diff(y[t], t)^2))").f
-    assert r"y^{\prime\prime}(t)" in length.grad("y").latex()
+    assert r"\frac{\dot{y}}{\sqrt{1 + \dot{y}^{2}}}" in length.grad("y").latex()

@@ -37,7 +37,7 @@ def reread(function):
         ("array(i: y[i] * sum(j: conj(A[j, i]) * x[j]))", "y * (A' @ x)"),
         ("sum(i, j: A[i, j] * H[j, i])", "trace(A @ H)"),
         ("array(i: 1 - y[i]^2)", "1 - y^2"),
-        ("array(i, j: x[i] * y[j])", "array(i, j: x[i] * y[j])"),
+        ("array(i, j: x[i] * y[j])", "outer(x, y)"),
         ("array(i: x[i]^2 * conj(x[i]))", "abs2(x) * x"),
     ],
 )
@@ -120,7 +120,7 @@ def test_a_batched_network_reads_as_backpropagation():
             let h = tanh(W @ X); let o = V @ h; sum(i, b: (o[i, b] - Y[i, b])^2)"""
     )
     lines = [line.strip() for line in str(f.grad("W")).splitlines()]
-    assert lines[-2:] == ["let h_bar = 2 * V' @ (o - Y);", "(h_bar * (1 - h^2)) @ X'"]
+    assert lines[-2:] == ["let o = V @ h;", "2 * ((1 - h^2) * (V' @ (o - Y))) @ X'"]
 
 
 def test_an_intermediate_matrix_is_the_right_way_round():
@@ -129,5 +129,6 @@ def test_an_intermediate_matrix_is_the_right_way_round():
 
 
 def test_intermediates_do_not_look_like_numbered_parameters():
-    f = define("def f(t1: real[N], t2: real[N, N]) = sum(i: sin((t2 @ t1)[i]) * cos((t2 @ t1)[i]))")
-    assert "let w1 = t2 @ t1;" in str(f)
+    inner = "t2 @ t2 @ exp(t1)"
+    f = define(f"def f(t1: real[N], t2: real[N, N]) = sum(sin({inner}) * cos({inner}) * erf({inner}))")
+    assert "let w1 = t2 @ t2 @ exp(t1);" in str(f)

@@ -23,11 +23,11 @@ TEXTBOOK = [
     ("x: real[N]", "let m = sum(i: x[i]) / N; sum(i: (x[i] - m)^2) / N", "2 * (x - m) / N"),
     (DATA, f"let p = sigmoid(X @ x); {ENTROPY}", "X' @ (p - y)"),
     (DATA, f"let p = 1 / (1 + exp(-X @ x)); {ENTROPY}", "X' @ (p - y)"),
-    ("x: real[N], y: real[N]", "let p = exp(x) / sum(i: exp(x[i])); -y @ log(p)", "sum(i: y[i]) * p - y"),
+    ("x: real[N], y: real[N]", "let p = exp(x) / sum(i: exp(x[i])); -y @ log(p)", "sum(y) * p - y"),
     (
         "x: real[T]",
         "sum(t: sqrt(1 + diff(x[t], t)^2))",
-        "array(t: -diff(diff(x[t], t), t) / (1 + diff(x[t], t)^2)^(3 / 2))",
+        "array(t: -diff(diff(x[t], t) / sqrt(1 + diff(x[t], t)^2), t))",
     ),
 ]
 

@@ -6,6 +6,9 @@ from fractions import Fraction
 from math import comb
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from combdiff.calculus.components import on_lines
 from combdiff.errors import CombdiffError
 from combdiff.ir import node
 from combdiff.ir import terms as t
@@ -13,19 +16,27 @@ from combdiff.ir.build import add, guard, multiply
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, condition, fresh_axes, integer, within
 from combdiff.ir.symmetry import NO_SYMMETRY
+from combdiff.simplify import running_form, simplify
 
 
 class Grid(NamedTuple):
-    """The points `start + n * spacing`, for n below `size`."""
+    """The points `start + n * spacing`, for n below `size`.
+
+    With `sums_by_parts` each derivative is a power of one antisymmetric matrix, so that summation by parts is exact.
+    """
 
     start: Fraction
     spacing: Fraction
     size: int
+    sums_by_parts: bool = False
 
 
-def discretized(definition: Definition, grids: Mapping[Domain, Grid]) -> Definition:
-    """The definition must be in normal form. Fields are zero beyond the ends of the grid."""
-    rewriter = _Rewriter(grids)
+def discretized(definition: Definition, grids: Mapping[Domain, Grid], assume: bool = True) -> Definition:
+    """Returns a definition on the grids of some lines. Fields are zero beyond their ends."""
+    # The product rule gives narrower stencils, but does not hold on a coarse grid.
+    is_coarse = any(grid.sums_by_parts for grid in grids.values())
+    definition = (simplify if is_coarse else running_form)(definition, assume)
+    definition, rewriter = on_lines(definition, grids), _Rewriter(grids)
     nodes = definition.nodes()
     for term in node.postorder(nodes):
         rewriter.done[term] = rewriter.rewrite(term)
@@ -137,6 +148,9 @@ class _Rewriter:
             if order and domain in self.grids:
                 axes = fresh_axes(field.domains)
                 terms = []
+                if self.grids[domain].sums_by_parts:
+                    field = _times_matrix(field, axis, order, self.grids[domain])
+                    continue
                 for offset, weight in _stencil(order).items():
                     args = (*axes[:axis], axes[axis] + offset, *axes[axis + 1 :])
                     terms.append(guard(within(args[axis], field.domains[axis]), weight * field[args]))
@@ -145,6 +159,18 @@ class _Rewriter:
             0 if domain in self.grids else order for order, domain in zip(slope.orders, slope.domains)
         )
         return t.FieldDerivative(field, left) if any(left) else field
+
+
+def _times_matrix(field: t.Tensor, axis: int, order: int, grid: Grid) -> t.Tensor:
+    """Returns a field after `order` central differences along an axis."""
+    step = (np.eye(grid.size, k=1) - np.eye(grid.size, k=-1)) / float(2 * grid.spacing)
+    line, entries = field.domains[axis], np.linalg.matrix_power(step, order)
+    matrix = t.Data("difference", t.TensorType((line, line)), entries.shape, entries.tobytes())
+    *axes, inner = fresh_axes((*field.domains, line))
+    return t.Array(
+        tuple(axes),
+        t.Sum((inner,), matrix[axes[axis], inner] * field[(*axes[:axis], inner, *axes[axis + 1 :])]),
+    )
 
 
 def _stencil(order: int) -> dict[int, Fraction]:

@@ -2,8 +2,8 @@
 
 from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
-from combdiff.ir.build import elementwise, guard, multiply, tabulate
-from combdiff.ir.indices import equal_in
+from combdiff.ir.build import contract, guard, multiply, tabulate
+from combdiff.ir.indices import equal_in, fresh_axes
 from combdiff.ir.terms import Scalar, Tensor
 
 
@@ -51,7 +51,11 @@ def tensor_pullback(term: Tensor, position: int, k: Tensor) -> Tensor:
             return pulled or tabulate(term.args[position].domains, lambda *_: t.ZERO)
         case t.FieldDerivative():
             # Integration by parts, with fields that vanish at the ends.
-            return elementwise(lambda x: (-1) ** sum(term.orders) * x, t.FieldDerivative(k, term.orders))
+            added = fresh_axes(term.domains[term.field.rank :])
+            sign, slope = (-1) ** sum(term.orders), t.FieldDerivative(k, term.orders + (0,) * len(added))
+            return tabulate(
+                term.field.domains, lambda *axes: sign * contract(added, slope[(*axes, *added, *added)])
+            )
         case t.Call():
             return _call_pullback(term, position, k)
     raise TypeError(term)

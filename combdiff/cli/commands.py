@@ -43,10 +43,11 @@ def _stage(selection: Selection, name: str, stage: str) -> str:
     function = selection.function(name)
     tensors = [p for p in function._free if isinstance(p, t.Variable) and p.type.values is None]
     variables = selection.wrt or [variable.name for variable in tensors]
+    definition = simplify(function._definition, assume=False)
     if stage == "combinators":
-        return combinators_text(simplify(function._definition, assume=False), variables)
+        return combinators_text(definition, variables)
     is_scalar = [output.rank for output in function._definition.outputs] == [0]
-    return pullback_text(OPERATORS["grad" if is_scalar else "pullback"](function._unassumed, variables))
+    return pullback_text(OPERATORS["grad" if is_scalar else "pullback"](definition, variables))
 
 
 def _nominal_sizes(function: Function) -> dict[str, int]:

@@ -16,6 +16,8 @@ from combdiff.functions import Function
 from combdiff.ir import build
 from combdiff.ir import terms as t
 from combdiff.ir.definition import leaves, shaped_like
+from combdiff.printing.readable import readable
+from combdiff.printing.shortest import shortest
 from combdiff.simplify import simplify_tensor
 
 # A method of Function, with its arguments.
@@ -130,10 +132,8 @@ class Variant:
         if not self._outcomes:
             return self.function
         assumed = tuple(map(_assumption, self._outcomes))
-        shown = Function(self.function._definition)
-        for form in ("_simplified", "_unassumed"):
-            definition = getattr(self.function, form)
-            vars(shown)[form] = replace(definition, assumptions=definition.assumptions + assumed)
+        shown, definition = Function(self.function._definition), shortest(self.function._definition)
+        vars(shown)["_shortest"] = readable(replace(definition, assumptions=definition.assumptions + assumed))
         return shown
 
     def refuse_branches(self, purpose: str) -> None:

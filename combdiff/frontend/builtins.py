@@ -156,6 +156,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Sequence[int]]] = {
     "diag": (_on_tensors(vectors.diag), [1]),
     "cross": (_on_tensors(vectors.cross), [2]),
     "kron": (_on_tensors(vectors.kron), [2]),
+    **{
+        f.__name__: (_on_tensors(f), [1])
+        for f in (vectors.nabla, vectors.div, vectors.curl, vectors.laplacian)
+    },
     "root": (_root, [2]),
     "spectral": (_spectral, [2]),
 }

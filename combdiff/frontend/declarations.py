@@ -7,11 +7,12 @@ from lark import Token
 
 from combdiff.errors import CombdiffWarning, did_you_mean
 from combdiff.frontend.parser import Source, Syntax
-from combdiff.ir.indices import Domain, IndexExpr, Kind, combine, fixed_domain, integer
+from combdiff.ir.indices import Continuum, Domain, IndexExpr, Kind, combine, fixed_domain, integer
 from combdiff.ir.symmetry import Move, Symmetry, block_symmetry, swap
 from combdiff.ir.terms import FunctionType, TensorType
 
 MOST_RANK = 32
+_MOST_DIMENSIONS = 8
 
 
 class Declarations:
@@ -21,13 +22,20 @@ class Declarations:
         self.types: dict[str, TensorType | FunctionType] = {}
 
     def declare_domain(self, statement: Syntax) -> None:
-        name, size, kind = cast(list[Any], statement.children)
+        name, size, kind, dimensions = cast(list[Any], statement.children)
         if name in self.domains:
             raise self.source.error(
                 f"the domain `{name}` is declared twice, or after its use in another", name
             )
         length, divisor = (None, 1) if size is None else self._length(size)
         domain = Domain(str(name), cast(Kind, str(kind or "plain")), length, divisor)
+        if dimensions is not None:
+            if kind != "continuous" or not 0 < self.whole_number(dimensions) <= _MOST_DIMENSIONS:
+                raise self.source.error(
+                    f"only a continuous domain has dimensions, from 1 to {_MOST_DIMENSIONS}", dimensions
+                )
+            if int(dimensions) > 1:
+                domain = Continuum(str(name), "continuous", None, 1, int(dimensions))
         if length is not None and not length.terms and length.constant < 0:
             raise self.source.error("a size cannot be negative", size)
         if length is not None and (

@@ -125,7 +125,10 @@ class Elaborator:
         meaning = self.scope.names.get(name)
         is_size = meaning is None and name in self.subscripts.domains and name not in self.definitions
         if isinstance(meaning, Binder) or is_size:
-            return t.Position(self.subscripts.expression(syntax))
+            position = self.subscripts.expression(syntax)
+            if any(index.domain.components for index in position.free_indices):
+                raise CombdiffError(f"`{name}` is a point, not a number; pass its coordinates as a field")
+            return t.Position(position)
         if meaning is not None:
             is_entry = isinstance(meaning, t.Tensor) and meaning.type.values is not None and not meaning.rank
             return t.Position(self.subscripts.expression(syntax)) if is_entry else meaning
@@ -412,6 +415,10 @@ class Elaborator:
             index.domain.kind != "continuous" and index.domain is not UNDECIDED
         ):
             raise self.source.error("`diff` needs an index over a domain that is declared continuous", along)
+        if index.domain.components:
+            raise self.source.error(
+                f"{index.domain.name} has several dimensions; use `nabla`, not `diff`", along
+            )
         return t.FieldDerivative(t.Array((index,), value), (1,))[index]
 
 

@@ -94,6 +94,9 @@ class Subscripts:
             raise self.source.error(
                 f"this axis of `{label}` cannot mix continuous and discrete indices", syntax
             )
+        is_shifted = arg.constant and domain.components
+        if is_shifted or any(index.domain.components != domain.components for index in arg.free_indices):
+            raise self.source.error(f"this subscript of `{label}` is not a point of {domain.name}", syntax)
         for needed in within(arg, domain):
             if not implies((), needed):
                 text, name = self.source.quote(syntax), domain.name

@@ -56,6 +56,8 @@ class Definition:
     formula: LazyFormula | None = None
     # If the results are sparse matrices: the numbers of axes that make the columns, for the outputs in turn.
     sparse_columns: tuple[int, ...] = ()
+    # The results, as written, of the function that this one comes from. Formulas take names and signs from them.
+    written: tuple[Tensor, ...] = ()
 
     @property
     def outputs(self) -> tuple[Tensor, ...]:

@@ -25,6 +25,11 @@ class Domain(Node):
     divisor: int = 1
 
     @property
+    def components(self) -> tuple[Domain, ...]:
+        """The axis that a derivative along this domain adds, which is none on a line."""
+        return ()
+
+    @property
     def fixed_size(self) -> int | None:
         if self.length is None or self.length.terms:
             return None
@@ -55,6 +60,20 @@ class Domain(Node):
     @property
     def last(self) -> IndexExpr:
         return self.extent if self.kind == "centered" else self.extent - 1
+
+
+class Continuum(Domain):
+    """The points of a space with two or more dimensions."""
+
+    name: str
+    kind: Kind
+    length: None
+    divisor: int
+    dimensions: int = 3
+
+    @property
+    def components(self) -> tuple[Domain, ...]:
+        return (fixed_domain(self.dimensions),)
 
 
 class IndexExpr(Node):

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from combdiff.ir.indices import Condition, Domain, Index, IndexExpr, in_slots, integer
 from combdiff.ir.node import Node
 from combdiff.ir.operation import GROUP, ArrayOperation, Elementwise, row_named
-from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry
+from combdiff.ir.symmetry import NO_SYMMETRY, Move, Symmetry, block_symmetry
 
 Operand: TypeAlias = "Scalar | int | Fraction"
 
@@ -292,20 +292,38 @@ def _batch_symmetry(args: tuple[Tensor, ...], batch: int, own: int) -> Symmetry:
 
 
 class FieldDerivative(Tensor):
-    """The derivative of a field, `orders[a]` times along each continuous axis `a`."""
+    """The derivative of a field, `orders[a]` times along each continuous axis `a`.
+
+    At most one of those axes is a `Continuum`, and each derivative along it adds a last axis for its component.
+    """
 
     field: Tensor
     orders: tuple[int, ...]
 
     def _type(self) -> TensorType:
+        field = self.field
+        added = tuple(
+            axis for order, domain in zip(self.orders, field.domains) for axis in domain.components * order
+        )
+        rank = field.rank + len(added)
+
         def inherited(move: Move) -> Move | None:
             orders = tuple(self.orders[abs(slot) - 1] for slot in move.slots)
             flips = sum(order for order, slot in zip(orders, move.slots) if slot < 0)
-            return move._replace(sign=move.sign * (-1) ** flips) if orders == self.orders else None
+            slots = (*move.slots, *range(field.rank + 1, rank + 1))
+            return Move(slots, move.sign * (-1) ** flips, move.conj) if orders == self.orders else None
 
-        return TensorType(
-            self.field.domains, self.field.is_complex, self.field.symmetry.transformed(inherited)
+        moves = (
+            *field.symmetry.transformed(inherited).generators,
+            *block_symmetry(rank, [range(field.rank, rank)], 1).generators,
         )
+        return TensorType(field.domains + added, field.is_complex, Symmetry(moves))
+
+    def differentiated(self, orders: tuple[int, ...]) -> FieldDerivative | None:
+        """Returns a further derivative as one node, unless that would be along two axes with components."""
+        total = tuple(a + b for a, b in zip(self.orders, orders))
+        spaces = sum(bool(order and domain.components) for order, domain in zip(total, self.domains))
+        return FieldDerivative(self.field, total) if spaces < 2 else None
 
 
 class Unknown(Node):

@@ -1,4 +1,4 @@
-"""Outer, cross and Kronecker products, and diagonals, as index terms."""
+"""Outer, cross and Kronecker products, diagonals and vector calculus, as index terms."""
 
 from itertools import product
 
@@ -19,7 +19,7 @@ from combdiff.ir.indices import (
     integer,
 )
 from combdiff.ir.symmetry import block_symmetry
-from combdiff.ir.terms import Array, Data, Scalar, Tensor, TensorType
+from combdiff.ir.terms import Array, Data, FieldDerivative, Scalar, Tensor, TensorType
 
 _LONGEST_UNROLLED = 16
 
@@ -107,6 +107,49 @@ def _blocks(axis: Index, domain: Domain, inner: Index) -> list[tuple[IndexExpr, 
         return [(block, condition(axis - block * size - inner, "=="))]
     starts = range(domain.fixed_size or 0)
     return [(integer(n), condition(axis - inner.domain.size * n - inner, "==")) for n in starts]
+
+
+def nabla(field: Tensor) -> Tensor:
+    """Returns the gradient of a field along its first axis, with the components on a new last axis."""
+    return _gradient(field, "nabla")
+
+
+def div(field: Tensor) -> Array:
+    """Returns the divergence of a field, which contracts its last axis."""
+    slope = _gradient(field, "div")
+    if field.rank < 2 or not field.domains[-1].has_size_of(slope.domains[-1]):
+        raise CombdiffError(
+            f"`div` needs a last axis of size {slope.domains[-1].name}, not {describe_shape(field)}"
+        )
+    *axes, c = fresh_axes(field.domains)
+    return Array(tuple(axes), contract([c], slope[(*axes, c, c)]))
+
+
+def curl(field: Tensor) -> Array:
+    """Returns the curl of a field in three dimensions, whose last axis has its components."""
+    slope = _gradient(field, "curl")
+    if field.rank < 2 or {domain.fixed_size for domain in slope.domains[-2:]} != {3}:
+        raise CombdiffError(
+            f"`curl` needs three dimensions and a last axis of size 3, not {describe_shape(field)}"
+        )
+    *axes, i, j, k = fresh_axes(field.domains + field.domains[-1:] * 2)
+    return Array((*axes, i), contract((j, k), levi_civita(i.domain)[i, j, k] * slope[(*axes, k, j)]))
+
+
+def laplacian(field: Tensor) -> Array:
+    """Returns the Laplacian of each component of a field."""
+    return div(_gradient(field, "laplacian"))
+
+
+def _gradient(field: Tensor, name: str) -> Tensor:
+    if not field.rank or field.domains[0].kind != "continuous":
+        raise CombdiffError(
+            f"`{name}` needs a field whose first axis is continuous, not {describe_shape(field)}"
+        )
+    slope = FieldDerivative(field, (1,) + (0,) * (field.rank - 1))
+    if field.domains[0].components:
+        return slope
+    return tabulate((*field.domains, fixed_domain(1)), lambda *axes: slope[axes[:-1]])
 
 
 def _shapes(left: Tensor, right: Tensor) -> str:

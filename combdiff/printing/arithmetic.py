@@ -1,12 +1,13 @@
 """How sums, products and conditions are laid out, whatever the notation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 from combdiff.ir import terms as t
 from combdiff.ir.build import multiply
 from combdiff.ir.indices import Condition, Extent, Index, IndexExpr, combine, compared, integer, wrap
+from combdiff.ir.polynomial import Factor
 from combdiff.operations.piecewise import negation
 
 
@@ -84,10 +85,21 @@ def comparison_sides(test: t.Apply) -> tuple[t.Scalar, t.Scalar, bool]:
     return (right, left, True) if is_turned else (left, right, False)
 
 
-def negated(term: t.Scalar) -> t.Scalar:
-    coefficient, above, below = as_quotient(term)
-    scale = [] if coefficient == -1 else [t.Const(-coefficient)]
-    return multiply([*scale, *above, *(factor**-1 for factor in below)])
+def paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
+    """Returns the factors, each with whether it stands for z * conj(z), which is listed once."""
+    powers = {
+        f._replace(power=1): f.power for f in factors if f.tensor.is_complex and f.power.denominator == 1
+    }
+    listed = []
+    for factor in factors:
+        other = powers.get(factor._replace(power=1, conj=not factor.conj), 0)
+        is_paired = factor.power.denominator == 1 and other * factor.power > 0
+        shared = (min if other > 0 else max)(other, factor.power) if is_paired else 0
+        if shared and not factor.conj:
+            listed.append((factor._replace(power=shared), True))
+        if shared != factor.power:
+            listed.append((factor._replace(power=factor.power - shared), False))
+    return listed
 
 
 def decimal(value: Fraction) -> str | None:

@@ -19,13 +19,15 @@ class Form(t.Scalar):
 
 
 class Whole(Form):
-    """A vector or matrix without its subscripts."""
+    """An array without its subscripts."""
 
     tensor: t.Tensor
+    # How many of its axes are continuous, which the formula leaves unsaid.
+    hidden: int = 0
 
     @property
     def rank(self) -> int:
-        return self.tensor.rank
+        return self.tensor.rank - self.hidden
 
 
 class Marked(Form):
@@ -80,6 +82,12 @@ class Trace(Form):
     value: t.Scalar
 
 
+class Total(Form):
+    """The sum of all elements."""
+
+    value: t.Scalar
+
+
 class Norm(Form):
     """Euclidean, which for a matrix is the Frobenius norm."""
 
@@ -89,15 +97,22 @@ class Norm(Form):
         self.is_complex = False
 
 
-MATRIX_WORDS = ("conj", "eye", "trace", "transpose")  # of the language
+MATRIX_WORDS = (
+    "conj",
+    "diag",
+    "eye",
+    "matrix_power",
+    "norm",
+    "outer",
+    "trace",
+    "transpose",
+)  # of the language
 ELEMENTWISE = (t.Add, t.Mul, t.Power, t.Apply, t.Conj)
 
 
 def rank_of(term: node.Node) -> int:
     if isinstance(term, Form):
         return term.rank
-    if isinstance(term, t.Add):
-        return rank_of(term.terms[0])
     return max(map(rank_of, term.children), default=0) if isinstance(term, ELEMENTWISE) else 0
 
 
@@ -114,8 +129,16 @@ def parts_of(form: t.Scalar) -> list[node.Node]:
     return node.postorder([form], lambda part: isinstance(part, (Form, *ELEMENTWISE)))
 
 
+def is_field(form: t.Scalar) -> bool:
+    """Returns whether a form reads a field at a point that it leaves unsaid."""
+    return any(isinstance(part, Whole) and part.hidden for part in parts_of(form))
+
+
 def is_in_language(form: t.Scalar) -> bool:
-    """The language has no outer products, diagonals or norms, and broadcasts a number only within a sum."""
+    """Returns whether the language can write a form.
+
+    It sums along no single axis, and broadcasts a number only within a sum.
+    """
     parts = parts_of(form)
     # What a comparison leaves out may be NaN, which a matrix product would let through.
     selects = any(isinstance(x, t.Apply) and x.operation.indicator and rank_of(x) for x in parts)
@@ -124,9 +147,7 @@ def is_in_language(form: t.Scalar) -> bool:
             if any(part in x.children and not _is_matrix_of_ones(x) for x in parts):
                 return False
             continue
-        if isinstance(part, Diag | Norm):
-            return False
-        if isinstance(part, Chain) and (selects or any(map(is_row, part.factors[1:]))):
+        if isinstance(part, Chain) and selects:
             return False
         if isinstance(part, Marked) and is_row(part) and _is_reciprocal(part.value):
             return False

@@ -136,7 +136,7 @@ class Names:
 
     def _usual_letters(self, index: Index, _: object) -> Iterator[str]:
         own = list(self._letters_over.get(index.domain.name, ()))
-        usual = _LETTERS[index.domain.kind]
+        usual = "rsxyz" if index.domain.components else _LETTERS[index.domain.kind]
         if own and own[0] in _LETTERS["plain"]:
             start = _LETTERS["plain"].index(own[0])
             usual = _LETTERS["plain"][start:] + usual

@@ -21,9 +21,12 @@ from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, function
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
 from combdiff.operations import apply
-from combdiff.printing.arithmetic import as_quotient, negated
+from combdiff.printing.arithmetic import paired
+from combdiff.printing.lengths import spelling
+from combdiff.printing.signs import Signs
+from combdiff.printing.vector_notation import VectorOperation, in_vector_notation
 
-_SMALL = 3  # elements, in an array that is written out at each use
+_LONGEST_REPEATED = 24  # tokens of a part of a let that is written again, so that the let stays as it was
 _DEEPEST = 8  # levels of brackets
 
 
@@ -71,24 +74,39 @@ class _Arranger:
             if not label.weak:
                 (factor,) = facts.monomials_in(label.value)[0].factors
                 self.aliases.setdefault(factor.tensor, (label, factor))
-        self.readers = Counter(definition.outputs)
-        self.readers.update(update for step in node.find(roots, t.Recurrence) for update in step.updates)
-        for tensor in tensors:
-            if isinstance(tensor, t.Array):
-                self.readers.update(
-                    f.tensor for m in facts.monomials_in(tensor) for f, _ in _paired(m.factors)
-                )
-            else:
-                self.readers.update(part for part in printed_parts(tensor) if isinstance(part, t.Tensor))
+        self.labels = {tensor: factor for tensor, (_, factor) in self.aliases.items()}
+        self.signs = Signs(definition.written)
+        # The form that runs is stored as text, in which every sum must keep its brackets and its order.
+        self.is_literal = definition.as_written
+        self.arranged = (lambda term: term) if self.is_literal else self.signs.arranged
+        self.varied: tuple[str, ...] = ()
+        results = [*definition.outputs, *(x for step in node.find(roots, t.Recurrence) for x in step.updates)]
+        self.readers = Counter([*results, *(x for tensor in tensors for x in _readings(tensor))])
+        outside = node.postorder(
+            roots, lambda term: not isinstance(term, t.Named) and term not in self.aliases
+        )
+        own = [
+            x
+            for x in outside
+            if isinstance(x, t.Tensor) and not isinstance(x, t.Named) and x not in self.aliases
+        ]
+        self.readers_outside_lets = Counter([*results, *(x for tensor in own for x in _readings(tensor))])
         self.named: dict[t.Tensor, t.Tensor] = {}
         self.written: dict[t.Tensor, t.Tensor] = {}
         self.steps: dict[t.Recurrence, t.Recurrence] = {}
         self.alias_names: dict[t.Tensor, t.Named] = {}
-        self.extent: dict[t.Tensor, tuple[int, int]] = {}
+        self.extent: dict[t.Tensor, tuple[float, int]] = {}
         # The names of index tables that are computed, which subscripts read them by.
         self.tables: dict[t.Tensor, t.Tensor] = {}
+        depths: dict[t.Tensor, int] = {}
+        for tensor in (x for x in tensors if not isinstance(x, t.Named) and x not in self.aliases):
+            depths[tensor] = 1 + max((depths.get(part, 0) for part in facts.operands(tensor)), default=0)
+        # A long chain rule reads as backpropagation, with a line for each cotangent.
+        self.is_deep = max(depths.values(), default=0) > _DEEPEST
         for tensor in tensors:
             self._place(tensor)
+        # The lets are written by now, and so read the same in a function and in its derivatives.
+        self.varied = definition.origin.variables if definition.origin else ()
 
     def _place(self, tensor: t.Tensor) -> None:
         """Decides between a name and writing the tensor out where it is read."""
@@ -108,8 +126,8 @@ class _Arranger:
             self.tables |= {tensor: name, name: name} if tensor.operation.indexes else {}
             return
         inside = [self.extent.get(operand, (1, 0)) for operand in facts.operands(tensor)]
-        size = sum(size for size, _ in inside) + _SMALL * any(m.dummies for m in facts.monomials_in(tensor))
-        size += isinstance(tensor, t.FieldDerivative)
+        spelled = spelling(tensor, self.labels)
+        size = min(spelled[:2]) + sum(self.extent.get(x, (1, 0))[0] for x in spelled.inline + spelled.whole)
         depth = 1 + max((depth for _, depth in inside), default=0)
         if tensor in self.aliases:
             label, factor = self.aliases[tensor]
@@ -119,13 +137,20 @@ class _Arranger:
             known = tuple(facts.at_subscripts(facts.defined_where(tensor), own))
             body = _raised(self._element(tensor, own.args, known), own.power)
             is_same = own.power == 1 and own.args in (axes, axes[::-1])
-            value = t.Array(axes, guard(known, body), _matrix_symmetry(tensor) if is_same else NO_SYMMETRY)
+            value = t.Array(
+                axes,
+                guard(known, self.arranged(body)),
+                _matrix_symmetry(tensor) if is_same else NO_SYMMETRY,
+            )
             self.alias_names[tensor] = t.Named(label.name, self._with_table_names(_eta_reduced(value)))
             if factor.power == 1:
                 return
-        is_shared = self.readers[tensor] > 1 and size > _SMALL
-        if is_shared or depth > _DEEPEST or tensor in self.hints or isinstance(tensor, t.Root):
-            self.named[tensor] = t.Named(self.hints.get(tensor, ""), self._written_out(tensor))
+        readers = (self.readers if size > _LONGEST_REPEATED else self.readers_outside_lets)[tensor]
+        # `let name = ...;` is four tokens and each use is one more, besides subscripts.
+        is_shared = (readers - 1) * size > 4 + readers + 2 * tensor.rank
+        is_far_down = depth > _DEEPEST or (self.is_deep and tensor in self.hints)
+        if is_shared or is_far_down or isinstance(tensor, t.Root):
+            self.named[tensor] = t.Named(self.hints.get(tensor, ""), self._written_out(tensor), True)
         else:
             self.extent[tensor] = (size, depth)
 
@@ -162,7 +187,7 @@ class _Arranger:
             return shown
         axes = fresh_axes(tensor.domains)
         known = tuple(facts.at_subscripts(facts.defined_where(tensor), Factor(tensor, axes)))
-        body = guard(known, self._element(tensor, axes, known))
+        body = guard(known, self.arranged(self._element(tensor, axes, known)))
         return _eta_reduced(t.Array(axes, body, _matrix_symmetry(tensor)))
 
     def _element(
@@ -188,24 +213,21 @@ class _Arranger:
     ) -> t.Tensor:
         axes = fresh_axes(tensor.domains[len(batch) :])
         element = self._factor(Factor(tensor, (*batch, *axes)), known)
-        return _eta_reduced(t.Array(axes, element))
+        return _eta_reduced(t.Array(axes, self.arranged(element)))
 
     def _polynomial(
         self, polynomial: Polynomial, values: dict[Index, Any], known: tuple[Condition, ...]
     ) -> t.Scalar:
-        # A sum reads better when it opens with a positive term.
-        first = next((m for m in polynomial if m.coefficient > 0), None)
-        ordered = polynomial if first is None else (first, *(m for m in polynomial if m is not first))
         terms = []
-        for monomial in ordered:
+        for monomial in polynomial:
             dummies = {dummy: fresh(dummy.domain) for dummy in monomial.dummies}
             terms.append(self._monomial(monomial.rewrite(values | dummies, dummies.values()), known))
         return add(terms)
 
     def _monomial(self, monomial: Monomial, known: tuple[Condition, ...]) -> t.Scalar:
-        conditions = [c for c in monomial.conditions if c not in known] + facts.missing_guards(
-            monomial, known
-        )
+        conditions = [c for c in monomial.conditions if c not in known]
+        conditions += facts.missing_guards(monomial, known)
+        monomial = in_vector_notation(monomial._replace(conditions=tuple(conditions)), self.named)
         # An equality that no subscript relies on is written as a delta.
         loose = monomial._replace(conditions=tuple(c for c in conditions if c.relation != "=="))
         needed = [c for factor in monomial.factors for c in facts.reading_conditions(factor)]
@@ -215,39 +237,51 @@ class _Arranger:
         )
         deltas = [] if relies else [c for c in conditions if c.relation == "=="]
         guards = tuple(c for c in conditions if c not in deltas)
-        parts: list[tuple[frozenset[Index], t.Scalar]] = [
-            (c.free_indices, t.Guard((c,), t.ONE)) for c in deltas
+        # Each with its indices, and whether a guard must shield it.
+        parts: list[tuple[frozenset[Index], bool, t.Scalar]] = [
+            (c.free_indices, True, t.Guard((c,), t.ONE)) for c in deltas
         ]
-        named_first = sorted(
-            monomial.factors, key=lambda f: isinstance(f.tensor, t.Array) and f.tensor not in self.named
-        )
-        ordered = _in_reading_order(_paired(named_first), monomial.dummies)
+        ordered = _in_reading_order(sorted(paired(monomial.factors), key=self._precedence), monomial.dummies)
         for factor, is_pair in ordered:
             base = factor._replace(power=1, conj=False) if is_pair else factor
             shown = self._factor(base, known + guards)
             parts.append(
                 (
                     frozenset(factor.indices()),
+                    not _is_plain(factor) or bool(factor.args and (self.is_literal or not monomial.dummies)),
                     _raised(apply("abs2", shown), factor.power) if is_pair else shown,
                 )
             )
         coefficient = monomial.coefficient
-        for n, (indices, part) in enumerate(parts):
-            if coefficient < 0 and (opposite := _turned_round(part)) is not None:
-                coefficient, parts[n] = -coefficient, (indices, opposite)
         appearing = [index for factor, _ in ordered for index in factor.indices()] + list(monomial.dummies)
         dummies = [index for index in dict.fromkeys(appearing) if index in monomial.dummies]
-        # A guard on a free index shields all the factors, but plain numbers do not need that.
+        # A guard on a free index shields all the factors, but plain parameters do not need that.
         shields = any(not c.free_indices or not c.free_indices.issubset(monomial.dummies) for c in guards)
         is_inside = [
-            not indices.isdisjoint(monomial.dummies) or (shields and not _is_parameter(part))
-            for indices, part in parts
+            not indices.isdisjoint(monomial.dummies) or (shields and is_delicate)
+            for indices, is_delicate, _ in parts
         ]
-        summed = [part for (_, part), inside in zip(parts, is_inside) if inside]
-        outside = [part for (_, part), inside in zip(parts, is_inside) if not inside]
+        summed = [part for (*_, part), inside in zip(parts, is_inside) if inside]
+        outside = [part for (*_, part), inside in zip(parts, is_inside) if not inside]
         scale = [] if coefficient == 1 else [t.Const(coefficient)]
         inner = [contract(dummies, guard(guards, multiply(summed)))] if monomial.dummies or guards else []
         return multiply([*scale, *outside, *inner])
+
+    def _precedence(self, item: tuple[Factor, bool]) -> tuple[int, int]:
+        """Returns a factor's place among its like: names, then brackets, the array that is varied, and derivatives."""
+        (tensor, args, _, power), is_pair = item
+        if (
+            isinstance(tensor, t.Variable)
+            and tensor.name in self.varied
+            and args
+            and power == 1
+            and not is_pair
+        ):
+            return 2, 0
+        if isinstance(tensor, t.FieldDerivative | VectorOperation):
+            return 3, self.signs.last_read(tensor)
+        is_bracket = isinstance(tensor, t.Array) and tensor not in self.named and tensor not in self.aliases
+        return is_bracket, self.signs.last_read(tensor)
 
     def _factor(self, factor: Factor, known: tuple[Condition, ...]) -> t.Scalar:
         tensor, args, conj, power = factor
@@ -255,7 +289,7 @@ class _Arranger:
         if (
             label is not None
             and tensor in self.alias_names
-            and (times := Fraction(power) / own.power).denominator == 1
+            and ((times := Fraction(power) / own.power).denominator == 1 or own.power == 1)
         ):
             assert isinstance(label.value, t.Array)
             places = dict(zip(own.args, args))
@@ -268,6 +302,13 @@ class _Arranger:
         if conj and power.denominator == 1:
             return _raised(t.Conj(element), power)
         return t.Conj(_raised(element, power)) if conj else _raised(element, power)
+
+
+def _readings(tensor: t.Tensor) -> list[t.Tensor]:
+    """Returns the tensors that are written in a tensor's definition, once for each place."""
+    if isinstance(tensor, t.Array):
+        return [f.tensor for m in facts.monomials_in(tensor) for f, _ in paired(m.factors)]
+    return [part for part in printed_parts(tensor) if isinstance(part, t.Tensor)]
 
 
 def _is_shown_by_item(tensor: t.Tensor) -> TypeGuard[t.Call | t.Application]:
@@ -293,22 +334,14 @@ def _matrix_symmetry(tensor: t.Tensor) -> Symmetry:
     return tensor.symmetry if is_plain else NO_SYMMETRY
 
 
-def _is_parameter(part: t.Scalar) -> bool:
-    base = part.base if isinstance(part, t.Power) and part.exponent > 0 and part.exponent % 1 == 0 else part
-    return isinstance(base, t.Element) and not base.args and isinstance(base.tensor, t.Variable | t.Constant)
+def _is_plain(factor: Factor) -> bool:
+    """Returns whether this is a whole power of a parameter, at subscripts that are always in range."""
+    is_parameter = isinstance(factor.tensor, t.Variable | t.Constant) and not facts.is_singular(factor)
+    return is_parameter and not facts.reading_conditions(factor)
 
 
 def _raised(base: t.Scalar, power: int | Fraction) -> t.Scalar:
     return base if power == 1 else base**power
-
-
-def _turned_round(bracket: t.Scalar) -> t.Scalar | None:
-    """The negative of (a - b), which is (b - a). None unless that spares a minus sign."""
-    if not isinstance(bracket, t.Add):
-        return None
-    if 2 * sum(as_quotient(term).coefficient < 0 for term in bracket.terms) < len(bracket.terms):
-        return None
-    return add(map(negated, sorted(bracket.terms, key=lambda term: as_quotient(term).coefficient > 0)))
 
 
 def _eta_reduced(array: t.Array) -> t.Tensor:
@@ -323,23 +356,6 @@ def _eta_reduced(array: t.Array) -> t.Tensor:
     )
 
 
-def _paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
-    """Marks z * conj(z), and lists it once."""
-    powers = {
-        f._replace(power=1): f.power for f in factors if f.tensor.is_complex and f.power.denominator == 1
-    }
-    listed = []
-    for factor in factors:
-        other = powers.get(factor._replace(power=1, conj=not factor.conj), 0)
-        is_paired = factor.power.denominator == 1 and other * factor.power > 0
-        shared = (min if other > 0 else max)(other, factor.power) if is_paired else 0
-        if shared and not factor.conj:
-            listed.append((factor._replace(power=shared), True))
-        if shared != factor.power:
-            listed.append((factor._replace(power=factor.power - shared), False))
-    return listed
-
-
 def _in_reading_order(
     factors: list[tuple[Factor, bool]], dummies: Sequence[Index]
 ) -> list[tuple[Factor, bool]]:
@@ -347,6 +363,7 @@ def _in_reading_order(
     ordered = [item for item in factors if not item[0].args]
     rest = [item for item in factors if item[0].args]
     seen: set[Index] = set()
+    is_outer_product = all(len(factor.indices()) < 2 for factor, _ in rest)
 
     def distance(item: tuple[Factor, bool]) -> tuple[float, ...]:
         indices = item[0].indices()
@@ -354,7 +371,7 @@ def _in_reading_order(
         # Axes are made in order, so the lowest serial is the result's first axis.
         first_axis = min((index.serial for index in indices if index not in dummies), default=inf)
         if not dummies:
-            return (first_axis,)
+            return (first_axis if is_outer_product else 0,)
         start = (inf, inf) if seen else (not item[0].args[0].free_indices.isdisjoint(dummies), first_axis)
         return (seen.isdisjoint(indices), *start, len(new), not item[0].conj)
 

@@ -4,23 +4,28 @@ A product is a graph, with a vertex for each index, a matrix on each edge and ve
 index with at most two neighbours can be removed by a matrix product, and there is a form if all can.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from combdiff.ir import terms as t
-from combdiff.ir.build import multiply
+from combdiff.ir.build import contract, multiply
 from combdiff.ir.indices import Index, equal_in
-from combdiff.printing.arithmetic import factors_of
+from combdiff.ir.symmetry import Move
+from combdiff.printing.arithmetic import as_quotient, factors_of
 from combdiff.printing.matrix_forms import (
     ELEMENTWISE,
+    Chain,
     Diag,
     Identity,
+    Marked,
     Norm,
     Ones,
+    Total,
     Trace,
     Whole,
     chain,
     count_marks,
     marked,
+    parts_of,
     rank_of,
 )
 
@@ -32,10 +37,13 @@ class _NoForm(Exception):
 
 
 class Recogniser:
-    """`accepts` tells whether a printer can write a form, and prefers it to indices."""
+    """Finds the forms that `accepts` takes, which are those that a printer can write and prefers to indices.
 
-    def __init__(self, accepts: Callable[[t.Scalar], bool]) -> None:
-        self.accepts = accepts
+    With `hides_points` a field is read at one point, as in a paper. Otherwise it is one array.
+    """
+
+    def __init__(self, accepts: Callable[[t.Scalar], bool], hides_points: bool = False) -> None:
+        self.accepts, self.hides_points = accepts, hides_points
         self.forms: dict[t.Tensor, t.Scalar | None] = {}
 
     def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
@@ -43,9 +51,12 @@ class Recogniser:
         if not isinstance(tensor, t.Array) or tensor.free_indices:
             return None
         if tensor not in self.forms:
-            body, axes = tensor.body, tensor.axes
-            self.forms[tensor] = self._attempt(lambda: self._form(body, axes)) if axes else self._scalar(body)
+            body, axes = tensor.body, self._shown(tensor.axes)
+            self.forms[tensor] = self._attempt(lambda: self._form(body, axes)) if axes else self.scalar(body)
         return self.forms[tensor]
+
+    def _shown(self, indices: Iterable[Index]) -> Axes:
+        return tuple(index for index in indices if _is_discrete(index) or not self.hides_points)
 
     def _attempt(self, find: Callable[[], t.Scalar]) -> t.Scalar | None:
         try:
@@ -54,10 +65,18 @@ class Recogniser:
             return None
         return form if self.accepts(form) else None
 
-    def _scalar(self, term: t.Scalar) -> t.Scalar:
+    def scalar(self, term: t.Scalar) -> t.Scalar:
+        """Returns a scalar with a form in place of each sum that has one."""
         if isinstance(term, t.Sum):
-            return self._attempt(lambda: self._product(term, ())) or term
-        form: t.Scalar = term.with_children(self._scalar) if isinstance(term, ELEMENTWISE) else term
+            if (dummies := self._shown(term.indices)) != term.indices:
+                points = tuple(index for index in term.indices if index not in dummies)
+                return t.Sum(points, self.scalar(contract(dummies, term.body)))
+            return (
+                self._attempt(lambda: self._product(term, ()))
+                or self._attempt(lambda: self._total(term))
+                or term
+            )
+        form: t.Scalar = term.with_children(self.scalar) if isinstance(term, ELEMENTWISE) else term
         if isinstance(form, t.Power) and isinstance(form.base, t.Power) and isinstance(form.base.base, Norm):
             exponent = form.base.exponent * form.exponent
             return form.base.base if exponent == 1 else form.base.base**exponent
@@ -66,12 +85,35 @@ class Recogniser:
     def _form(self, term: t.Scalar, axes: Axes) -> t.Scalar:
         """The scalar, vector or matrix whose element at `axes` is `term`."""
         if len(axes) > 2 or not all(map(_is_discrete, axes)):
-            raise _NoForm
+            return self._elementwise(term, axes)
         if not axes:
-            return self._scalar(term)
+            return self.scalar(term)
         if isinstance(term, t.Add):
-            return t.Add(tuple(self._form(part, axes) for part in term.terms))
+            terms = [self._form(part, axes) for part in term.terms]
+            first = next((n for n, part in enumerate(terms) if as_quotient(part).coefficient > 0), 0)
+            return t.Add((terms.pop(first), *terms))
         return self._product(term, axes)
+
+    def _elementwise(self, term: t.Scalar, axes: Axes) -> t.Scalar:
+        """Returns the form of a term in which all arrays have the same subscripts, whatever their number."""
+        if isinstance(term, ELEMENTWISE) and not term.free_indices.isdisjoint(axes):
+            form: t.Scalar = term.with_children(
+                lambda x: self._elementwise(x, axes) if x.free_indices else self.scalar(x)
+            )
+            return form
+        if not isinstance(term, t.Element) or term.args != axes or term.tensor.free_indices:
+            raise _NoForm
+        is_slope = isinstance(term.tensor, t.FieldDerivative)
+        if is_slope or term.tensor.domains != tuple(axis.domain for axis in axes):
+            raise _NoForm
+        return Whole(term.tensor)
+
+    def _total(self, term: t.Sum) -> t.Scalar:
+        elements = (
+            x for x in parts_of(term.body) if isinstance(x, t.Element) and {*x.args} == {*term.indices}
+        )
+        order = next((x.args for x in elements if len(x.args) == len(term.indices)), term.indices)
+        return Total(self._elementwise(term.body, tuple(sorted(term.indices, key=order.index))))
 
     def _product(self, term: t.Scalar, axes: Axes) -> t.Scalar:
         dummies = term.indices if isinstance(term, t.Sum) else ()
@@ -94,15 +136,17 @@ class Recogniser:
             return marked(self._form(factor.value, axes), conjugated=True)
         if isinstance(factor, t.Power | t.Apply):
             form: t.Scalar = factor.with_children(
-                lambda part: self._form(part, axes if part.free_indices else ())
+                lambda part: self._form(part, axes if self._shown(part.free_indices) else ())
             )
             return form
         if isinstance(factor, t.Element) and not factor.tensor.free_indices:
-            whole = Whole(factor.tensor)
-            if tuple(getattr(arg, "domain", None) for arg in factor.args) == factor.tensor.domains:
-                if factor.args in (axes, axes[::-1]):
-                    return marked(whole, transposed=factor.args != axes)
-                if factor.args == axes * 2 and len(axes) == 1:
+            plain = [arg for arg in factor.args if isinstance(arg, Index)]
+            args = self._shown(plain)
+            whole = Whole(factor.tensor, len(plain) - len(args))
+            if tuple(arg.domain for arg in plain) == factor.tensor.domains:
+                if args in (axes, axes[::-1]):
+                    return marked(whole, transposed=args != axes)
+                if args == axes * 2 and len(axes) == 1:
                     return Diag(whole)
         is_square = len(axes) == 2 and axes[0].domain is axes[1].domain
         if is_square and factor is t.Guard((equal_in(axes[0].domain, *axes),), t.ONE):
@@ -150,6 +194,8 @@ class _Graph:
                 if is_closed and not vectors and (total := _matrix_total(matrices)):
                     left.remove(other)
                     self.add((), total)
+                elif not vectors and len(matrices) > 1:
+                    self.add((other,), Diag(_paired_rows(matrices)))
                 else:
                     self.add((other,), chain([multiply(matrices), _vector(vectors, index)]))
             elif len(neighbours) == 2:
@@ -161,8 +207,10 @@ class _Graph:
 
     def read(self, axes: Axes) -> t.Scalar:
         if len(axes) < 2:
-            return multiply([*self.scalars, *(_vector(self.vectors[axis], axis) for axis in axes)])
-        return multiply([*self.scalars, chain(self._matrix_factors(*axes))])
+            factors = [*self.scalars, *(_vector(self.vectors[axis], axis) for axis in axes)]
+        else:
+            factors = [*self.scalars, chain(self._matrix_factors(*axes))]
+        return multiply(x for factor in factors for x in _unturned(factor))
 
     def _matrix_factors(self, row: Index, column: Index) -> list[t.Scalar]:
         matrices = self._take(row, column)
@@ -173,6 +221,22 @@ class _Graph:
             diagonals = [Diag(matrix) for matrix in matrices if matrix is not unit]
             return [unit, *_diagonal([*left, *diagonals, *right])]
         return [*_diagonal(left), multiply(matrices), *_diagonal(right)]
+
+
+def _unturned(form: t.Scalar) -> list[t.Scalar]:
+    """Returns factors that equal a form, with a minus sign in place of the transpose of an antisymmetric matrix."""
+    factors = form.factors if isinstance(form, Chain) else (form,)
+    plain = [
+        x.value
+        if isinstance(x, Marked)
+        and x.transposed
+        and isinstance(x.value, Whole)
+        and Move((2, 1), -1, x.conjugated) in x.value.tensor.symmetry
+        else x
+        for x in factors
+    ]
+    turns = sum(old is not new for old, new in zip(factors, plain))
+    return [*[-t.ONE] * (turns % 2), chain(plain)] if turns else [form]
 
 
 def _is_discrete(index: Index) -> bool:
@@ -202,16 +266,24 @@ def _total(vectors: Sequence[t.Scalar], index: Index) -> t.Scalar:
     """The sum of the elements of a Hadamard product."""
     if not vectors:
         return t.Position(index.domain.size)
+    if any(isinstance(vector, t.Power) and vector.exponent < 0 for vector in vectors):
+        return Total(multiply(vectors))
     if len(vectors) > 1:
         pairs = [(vectors[0], multiply(vectors[1:])), (vectors[-1], multiply(vectors[:-1]))]
         return min((chain([marked(a, transposed=True), b]) for a, b in pairs), key=count_marks)
     if isinstance(vectors[0], Diag):
         return Trace(vectors[0].value)
-    return _norm_squared(vectors[0]) or chain([marked(Ones(index.domain), transposed=True), vectors[0]])
+    return _norm_squared(vectors[0]) or Total(vectors[0])
+
+
+def _paired_rows(matrices: Sequence[t.Scalar]) -> t.Scalar:
+    """Returns the matrix whose diagonal has the row sums of a Hadamard product."""
+    product = chain([matrices[0], marked(multiply(matrices[1:]), transposed=True)])
+    return min(product, marked(product, transposed=True), key=count_marks)
 
 
 def _matrix_total(matrices: Sequence[t.Scalar]) -> t.Scalar | None:
     if len(matrices) == 1:
-        return _norm_squared(matrices[0])
+        return _norm_squared(matrices[0]) or Total(matrices[0])
     product = chain([marked(matrices[0], transposed=True), multiply(matrices[1:])])
     return Trace(min(product, marked(product, transposed=True), key=count_marks))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Sequence
 from fractions import Fraction
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from combdiff.ir.definition import Definition, Result
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped, fresh_axes
 from combdiff.ir.loops import at_step
 from combdiff.ir.operation import ArrayOperation
+from combdiff.ir.polynomial import Factor, single
 from combdiff.operations import ARRAY_OPERATIONS, OPERATIONS
 from combdiff.operations.piecewise import negation
 from combdiff.printing.arithmetic import (
@@ -30,32 +32,45 @@ from combdiff.printing.arithmetic import (
 from combdiff.printing.matrix_forms import (
     MATRIX_WORDS,
     Chain,
+    Diag,
     Form,
     Identity,
     Marked,
+    Norm,
+    Total,
     Trace,
     Whole,
+    chain,
     is_in_language,
     is_ones,
+    is_row,
+    marked,
     rank_of,
 )
 from combdiff.printing.names import Names, in_listing_order, slots_of
 from combdiff.printing.recognise import Recogniser
 from combdiff.printing.statements import filled, type_text, wrapped
+from combdiff.printing.vector_notation import VectorOperation, has_components, in_vector_notation
 
 SUM, PRODUCT, POWER, ATOM = range(4)
 
 _SPECIAL_FORMS = ("sum", "array", "delta", "diff", "where", "mod", "grad", "pullback")
+_VECTOR_WORDS = ("cross", "curl", "div", "laplacian", "nabla")
 _RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, "sqrt", "root", "loop", "history", "pi", "inf", "nan"}
 # Each constant in other words, for a program that has taken its name.
 _SPELLED_OUT = {"pi": "arccos(-1)", "inf": "(-log(0))", "nan": "log(-1)"}
+_FUNCTIONS = {Trace: "trace", Diag: "diag", Norm: "norm", Total: "sum"}
 _NEVER_NAMES = ("let", "assume", "fn", "if")
 
 
 def program_text(definition: Definition, matrices: bool = False) -> str:
     """With `matrices`, in matrix notation wherever the language has one."""
     # A function parameter hides the built-in of its name, so it gives way where the text calls that.
-    hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown)} & {*_RESERVED, *OPERATIONS}
+    hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown)} & {
+        *_RESERVED,
+        *_VECTOR_WORDS,
+        *OPERATIONS,
+    }
     text = TextPrinter(definition, matrices, hiding).program()
     called = {name for name in hiding if re.search(rf"\b{name}\(", text)}
     return text if called == hiding else TextPrinter(definition, matrices, called).program()
@@ -105,7 +120,8 @@ class TextPrinter:
         in_a_type = any(domain in _domains_of(parameter.declared) for parameter in self.definition.parameters)
         if name.isdigit() or (domain.kind == "plain" and not size and in_a_type):
             return ""
-        return f"domain {name}{size}{'' if domain.kind == 'plain' else ' ' + domain.kind}"
+        dimensions = "".join(f"({axis.fixed_size})" for axis in domain.components)
+        return f"domain {name}{size}{'' if domain.kind == 'plain' else ' ' + domain.kind}{dimensions}"
 
     def _type(self, declared: Any) -> str:
         return type_text(declared, self.names.of)
@@ -189,6 +205,8 @@ class TextPrinter:
                 return "array({}{}: {})".format(*self._binding(tensor.axes, tensor.body))
             case t.Application():
                 return self._application(tensor)
+            case VectorOperation():
+                return f"{tensor.name}({', '.join(map(self.tensor, tensor.args))})"
             case t.Call():
                 return f"{self._callee(tensor.function)}({', '.join(map(self.tensor, tensor.args))})"
             case t.Root():
@@ -357,6 +375,12 @@ class TextPrinter:
                 return term.operation.symbol.join(self.scalar(arg, ATOM) for arg in term.args), POWER
             case t.Apply():
                 return f"{term.name}({', '.join(map(self.scalar, term.args))})", ATOM
+            case t.Sum() if (
+                self.recogniser
+                and not term.free_indices
+                and (form := self.recogniser.scalar(term)) is not term
+            ):
+                return self._scalar(form)
             case t.Sum():
                 return "sum({}{}: {})".format(
                     *self._binding(term.indices, term.body, in_any_order=True)
@@ -364,6 +388,8 @@ class TextPrinter:
             case t.Guard():
                 left, _, right = sides(term.conditions[0])
                 return f"delta({self.index(left)}, {self.index(right)})", ATOM
+            case t.Power(base=Norm(value=Whole() as x), exponent=2) if x.rank == 1 and not x.is_complex:
+                return self._matrix(Chain((marked(x, transposed=True), x)))
             case t.Power() if term.exponent == t.HALF:
                 return self._norm(term.base) or f"sqrt({self.scalar(term.base)})", ATOM
             case t.Power() if (
@@ -380,21 +406,26 @@ class TextPrinter:
                 return self.tensor(form.tensor, ATOM), ATOM
             case Marked(transposed=False):
                 return f"conj({self.scalar(form.value)})", ATOM
+            case Marked(conjugated=False) if form.rank == 1:
+                # `@` takes a vector on its left as a row.
+                return self._scalar(form.value)
             case Marked() if form.conjugated or not form.is_complex:
                 return self.scalar(form.value, ATOM) + "'", ATOM
             case Marked():
-                # `@` takes a vector on its left as a row.
-                return (
-                    self._scalar(form.value)
-                    if form.rank == 1
-                    else (f"transpose({self.scalar(form.value)})", ATOM)
-                )
+                return f"transpose({self.scalar(form.value)})", ATOM
             case Chain() if not is_ones(form):
-                return " @ ".join(self.scalar(factor, ATOM) for factor in form.factors), PRODUCT
+                if cut := next((n for n, factor in enumerate(form.factors) if n and is_row(factor)), 0):
+                    left, right = chain(form.factors[:cut]), chain(form.factors[cut:])
+                    return f"outer({self.scalar(left)}, {self.scalar(marked(right, transposed=True))})", ATOM
+                runs = [(self.scalar(factor, ATOM), len(list(run))) for factor, run in groupby(form.factors)]
+                texts = [
+                    f"matrix_power({text}, {n})" if n > 2 else " @ ".join([text] * n) for text, n in runs
+                ]
+                return " @ ".join(texts), PRODUCT
             case Identity():
                 return f"eye({self.names.of[form.domain]})", ATOM
-            case Trace():
-                return f"trace({self.scalar(form.value)})", ATOM
+            case Trace() | Diag() | Norm() | Total():
+                return f"{_FUNCTIONS[type(form)]}({self.scalar(form.value)})", ATOM
         # A number beside a vector or matrix stands for one that is filled with it.
         assert is_ones(form)
         return "1", ATOM
@@ -429,15 +460,31 @@ class TextPrinter:
         tensor, args = element.tensor, element.args
         if isinstance(tensor, t.Array) and not args and tensor not in self.names.of:
             return self._scalar(tensor.body)
-        if isinstance(tensor, t.FieldDerivative):
+        if has_components(tensor) and tensor not in self.names.of:
+            return self._scalar(in_vector_notation(single(Factor(tensor, args))).term())
+        if isinstance(tensor, t.FieldDerivative) and tensor not in self.names.of:
             varied = [arg for arg, order in zip(args, tensor.orders) if order]
             alone = (isinstance(x, Index) and sum(x in arg.free_indices for arg in args) == 1 for x in varied)
             if all(alone) and tensor.field.free_indices.isdisjoint(varied):
-                text = self.scalar(tensor.field[args])
+                text = self._inside(tensor.field, args)
                 for arg, order in zip(args, tensor.orders):
                     text = "diff(" * order + text + f", {self.index(arg)})" * order
                 return text, ATOM
         return self.tensor(tensor, ATOM) + self._subscripts(args), ATOM
+
+    def _inside(self, tensor: t.Tensor, args: Sequence[IndexExpr]) -> str:
+        """Returns an element of an array that has no name as its body, if the subscripts are plain."""
+        letters = [
+            self.index(arg)
+            for arg, domain in zip(args, tensor.domains)
+            if isinstance(arg, Index) and arg.domain is domain
+        ]
+        if not isinstance(tensor, t.Array) or tensor in self.names.of or len(letters) < len(args):
+            return self.scalar(tensor[args])
+        outer, self.letters = self.letters, self.letters | dict(zip(tensor.axes, letters))
+        text = self.scalar(tensor.body)
+        self.letters = outer
+        return text
 
 
 def _is_delta(guard: t.Guard) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.calculus import calls
+from combdiff.calculus.components import lines_of
 from combdiff.calculus.grids import Grid
 from combdiff.calculus.pullback import placeholder
 from combdiff.errors import CombdiffError
@@ -67,7 +68,18 @@ def inlined(
     return definition, values, {new.name: sizes[old.name] for old, new in own.items() if new in used}
 
 
-def uniform_grid(name: str, points: Any) -> Grid:
+def uniform_grids(domain: Domain, points: Any) -> dict[Domain, Grid]:
+    """Returns a grid for each line of a continuous domain, from one list of points for all or one for each."""
+    lines = lines_of(domain)
+    is_listed = len(lines) > 1 and np.iterable(points) and any(map(np.iterable, points))
+    if is_listed and len(points) != len(lines):
+        raise CombdiffError(f"{domain.name} has {len(lines)} dimensions, but was given {len(points)} grids")
+    return {
+        line: _uniform_grid(domain.name, points[n] if is_listed else points) for n, line in enumerate(lines)
+    }
+
+
+def _uniform_grid(name: str, points: Any) -> Grid:
     given = as_array(t.Variable(name, t.REAL), points)
     values = given.astype(float)
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():

@@ -132,7 +132,7 @@ class Sampler:
         return self._coordinates[key]
 
     def draw(self, declared: t.TensorType, low: float = -1.0, high: float = 1.0) -> Any:
-        """Returns a random tensor. Along a continuous domain it is smooth, and vanishes at the ends."""
+        """Returns a random tensor. A field is smooth, and on a fine grid vanishes at the ends."""
         if (values := declared.values) is not None:
             first, last = evaluated(values.first, self._resolved), evaluated(values.last, self._resolved)
             shape = [self.sizes[domain.name] for domain in declared.domains]
@@ -144,7 +144,8 @@ class Sampler:
             array = array + 1j * self.rng.uniform(low, high, shape)
         for axis, domain in enumerate(declared.domains):
             if domain in self.grids:
-                x = np.linspace(-4.5, 4.5, self.grids[domain].size)
+                reach = 1.0 if self.grids[domain].sums_by_parts else 4.5
+                x = np.linspace(-reach, reach, self.grids[domain].size)
                 bumps = np.exp(-((x - np.array([[-0.7], [0.1], [0.6]])) ** 2))
                 array = np.moveaxis(np.tensordot(array, bumps, (axis, 0)), -1, axis)
         coordinates = self.coordinates(declared)

@@ -27,10 +27,13 @@ from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.expansion_bounds import most_terms
+from combdiff.simplify.exponent_guards import without_exponent_guards
+from combdiff.simplify.laws import with_laws
 from combdiff.simplify.normalise import simplify
 from combdiff.simplify.pair_sums import over_both_halves
 
 _CLEARING_ROUNDS = 6
+_LAW_STEPS = 16
 
 
 def expand(definition: Definition) -> Definition:
@@ -42,6 +45,7 @@ def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
     if left.domains != right.domains:
         return False
     context = replace(context, labels=())
+    left, right = without_exponent_guards(left), without_exponent_guards(right)
     difference: Tensor = elementwise(Scalar.__sub__, left, right)
     # Sides that already look alike need no expansion, however large it would be.
     (short,) = simplify(replace(context, result=difference)).outputs
@@ -60,6 +64,10 @@ def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
 
 def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
     (array,) = expand(replace(context, result=tensor)).outputs
+    for _ in range(_LAW_STEPS if rounds else 0):
+        if (stepped := with_laws(array)) is array:
+            break
+        (array,) = expand(replace(context, result=stepped)).outputs
     assert isinstance(array, Array)
     terms = monomials(array.body)
     if not terms or not rounds:

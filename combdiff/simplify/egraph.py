@@ -4,6 +4,7 @@ Rewrites act on single factors, and congruence carries them to products. No rule
 renames an index, so saturation is bounded by the sizes of the factors' orbits.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -65,6 +66,13 @@ class EGraph:
         if len(report.report.iterations) >= budgets.SATURATION_ROUNDS:
             budgets.ran_out("equality saturation")
         return [sorted(_row(table.termdag, call) for call, _ in table.terms) for table in tables]
+
+    def table(self, function: str) -> dict[tuple[int, ...], int]:
+        """Reads a function from integers to an integer."""
+        (table,) = self.run([f"(print-function {function})"])
+        # Its text is ten times as quick to read as its terms.
+        rows = re.findall(rf"\({function} ([-\d ]+)\) -> (-?\d+)", str(table))
+        return {tuple(map(int, key.split())): int(value) for key, value in rows}
 
     def number(self, thing: Hashable) -> int:
         return self._numbers.setdefault(thing, len(self._numbers) + 1)

@@ -27,7 +27,7 @@ from combdiff.simplify.algebra import AlgebraicLaws, position, ties_axes
 from combdiff.simplify.assumptions import oriented
 from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
 from combdiff.simplify.deferred import is_contraction
-from combdiff.simplify.field_derivatives import derivative_of_tensor
+from combdiff.simplify.field_derivatives import moved_inside, outside_constants, outside_symbols
 from combdiff.simplify.written import WrittenLaws
 
 _SMALL_PRODUCT = 4
@@ -40,15 +40,50 @@ class Form(NamedTuple):
     body: Polynomial
 
 
-def simplify(definition: Definition, assume: bool = True, expanding: bool = False) -> Definition:
+def simplify(
+    definition: Definition, assume: bool = True, expanding: bool = False, keeps_divergences: bool = True
+) -> Definition:
     """Returns the algebraic normal form, which is for comparing and printing.
 
     Assumptions hold only at the point of evaluation, so what is still to be differentiated must not use them.
+    With `keeps_divergences` the derivative of a product of fields stays whole, as in an Euler-Lagrange equation.
     """
+    definition = algebraic_source(definition)
+    return _normalised(definition, assume, expanding, keeps_divergences)
+
+
+def algebraic_source(definition: Definition) -> Definition:
+    """Returns the terms that the algebraic form is made from, with a let for each local variable of a traced body."""
     while definition.formula is not None and definition.formula.result == definition.result:
         source = definition.formula.definition()
-        definition = replace(definition, result=source.result, labels=source.labels, formula=source.formula)
-    return _normalised(replace(definition, as_written=False, formula=None), assume, expanding)
+        definition = replace(
+            definition,
+            result=source.result,
+            labels=source.labels,
+            formula=source.formula,
+            written=source.written,
+        )
+    if definition.as_written and definition.origin is None:
+        definition = _with_lets(definition)
+    return replace(
+        definition, as_written=False, formula=None, written=definition.written or definition.outputs
+    )
+
+
+def _with_lets(definition: Definition) -> Definition:
+    names = {
+        label.value: label.name
+        for label in definition.labels
+        if label.weak and not label.name.endswith("_bar")
+    }
+    done: dict[node.Node, Any] = {}
+    for term in node.postorder(definition.outputs) if names else ():
+        new = term.with_children(done.__getitem__)
+        done[term] = t.Named(names[term], new) if isinstance(term, t.Tensor) and term in names else new
+    others = tuple(label for label in definition.labels if label.value not in names)
+    return replace(
+        definition.with_outputs(done.get(output, output) for output in definition.outputs), labels=others
+    )
 
 
 def running_form(definition: Definition, assume: bool = True) -> Definition:
@@ -79,14 +114,16 @@ def simplify_tensor(tensor: t.Tensor, as_written: bool = False) -> t.Tensor:
     return _normalised(Definition("", (), tensor, as_written=as_written, stabilises=False)).outputs[0]
 
 
-def _normalised(definition: Definition, assume: bool = False, expanding: bool = False) -> Definition:
+def _normalised(
+    definition: Definition, assume: bool = False, expanding: bool = False, keeps_divergences: bool = True
+) -> Definition:
     if assume and definition.assumptions:
         sides = tuple(
             (simplify_tensor(left), simplify_tensor(right)) for left, right in definition.assumptions
         )
         definition = replace(definition, assumptions=sides)
     for _ in range(budgets.PASSES):
-        normaliser = Normaliser(definition, expanding)
+        normaliser = Normaliser(definition, expanding, keeps_divergences)
         with normaliser.algebra.egraph:
             for left, right in definition.assumptions if assume else ():
                 normaliser.assume(left, right)
@@ -131,8 +168,10 @@ def _joins_a_contraction(factor: Factor, reader: Monomial) -> bool:
 class Normaliser:
     """Brings the tensors of one definition to normal form, under the algebraic laws or the written ones."""
 
-    def __init__(self, definition: Definition, expanding: bool) -> None:
+    def __init__(self, definition: Definition, expanding: bool, keeps_divergences: bool) -> None:
         outputs, labels = definition.outputs, definition.labels
+        self._opening: list[t.FieldDerivative] = []
+        self._keeps_divergences = keeps_divergences and not expanding and not definition.as_written
         self.algebra = (
             WrittenLaws(self.scalar, definition.stabilises)
             if definition.as_written
@@ -391,19 +430,23 @@ class Normaliser:
     def _field_derivative(self, slope: t.FieldDerivative) -> Form:
         outer = _outer_indices(slope)
         field, orders = self._whole(slope.field, outer), (0,) * len(outer) + slope.orders
-        if isinstance(field, t.FieldDerivative):
-            return _element(
-                t.FieldDerivative(field.field, tuple(a + b for a, b in zip(orders, field.orders))), outer
-            )
-        axes = fresh_axes(field.domains)
-        axis = next(n for n, order in enumerate(orders) if order)
-        once = derivative_of_tensor(field, axis, axes)
-        if once is None:
-            return _element(t.FieldDerivative(field, orders), outer)
-        rest = tuple(order - (n == axis) for n, order in enumerate(orders))
-        result = t.FieldDerivative(t.Array(axes, once), rest) if any(rest) else t.Array(axes, once)
-        inner = axes[len(outer) :]
-        return Form(inner, self.scalar(result[(*outer, *inner)]))
+        whole = t.FieldDerivative(field, orders)
+        if isinstance(field, t.FieldDerivative) and (merged := field.differentiated(orders)) is not None:
+            return _element(merged, outer)
+        axes = (*outer, *fresh_axes(slope.domains))
+        if self._keeps_divergences and (split := outside_symbols(whole, axes)) is not None:
+            return Form(axes[len(outer) :], self.scalar(split))
+        if self._keeps_divergences and (parts := outside_constants(whole, axes)) is not None:
+            constants, varying = parts
+            kept = t.FieldDerivative(self._closed(axes[: field.rank], varying), orders)
+            return Form(axes[len(outer) :], (constants.times(single(Factor(kept, axes))),))
+        # A field and its conjugate may each be written as the other's conjugate.
+        if whole in self._opening or (inside := moved_inside(whole, axes)) is None:
+            return _element(whole, outer)
+        self._opening.append(whole)
+        form = Form(axes[len(outer) :], self.scalar(inside))
+        self._opening.pop()
+        return form
 
     def _root(self, root: t.Root) -> Form:
         """The unknown gets a canonical name. With one root for each outer index, all are solved at once."""

@@ -12,12 +12,24 @@ from combdiff.ir.indices import Index, fresh_axes
 from combdiff.ir.node import Node
 from combdiff.printing.arithmetic import as_quotient
 from combdiff.printing.latex.expressions import LatexPrinter
+from combdiff.printing.latex.fields import FieldStyle, field_style
 from combdiff.printing.latex.heads import Head, heads
 from combdiff.printing.latex.indices import bracketed
 from combdiff.printing.latex.layout import Equation, aligned, width
 from combdiff.printing.latex.loops import StepSymbols
 from combdiff.printing.latex.symbols import Symbols
-from combdiff.printing.matrix_forms import Chain, Diag, Marked, Ones, is_row, parts_of, rank_of
+from combdiff.printing.matrix_forms import (
+    Chain,
+    Diag,
+    Marked,
+    Ones,
+    Total,
+    Whole,
+    is_field,
+    is_row,
+    parts_of,
+    rank_of,
+)
 from combdiff.printing.names import Names
 from combdiff.printing.readable import printed_nodes
 from combdiff.printing.recognise import Recogniser
@@ -32,10 +44,25 @@ def formula(definition: Definition, notation: str = "auto", einstein: bool = Fal
     """Math-mode LaTeX for a definition that `readable` has arranged."""
     if notation not in ("auto", "matrix", "index"):
         raise CombdiffError(f'`notation` is "auto", "matrix" or "index", not {notation!r}')
-    recogniser = None
+    nodes = printed_nodes([*definition.outputs, *(x for pair in definition.assumptions for x in pair)])
+    recogniser, style = None, field_style(nodes)
     if notation == "matrix" or (notation == "auto" and not einstein):
-        recogniser = Recogniser(_is_natural if notation == "auto" else lambda _: True)
-    return aligned(list(_Equations(definition, recogniser, einstein)))
+        recogniser = Recogniser(_is_natural if notation == "auto" else _is_writable, style.is_local)
+    return aligned(list(_Equations(definition, nodes, recogniser, einstein, style)))
+
+
+def _is_writable(form: t.Scalar) -> bool:
+    """Returns whether a form has only vectors and matrices, and no sum of all their elements."""
+    return not any(
+        isinstance(part, Total)
+        or rank_of(part) > 2
+        or (
+            isinstance(part, Whole)
+            and not part.hidden
+            and any(d.kind == "continuous" for d in part.tensor.domains)
+        )
+        for part in parts_of(form)
+    )
 
 
 def _is_natural(form: t.Scalar) -> bool:
@@ -43,9 +70,13 @@ def _is_natural(form: t.Scalar) -> bool:
     if not as_quotient(form).coefficient:
         return True
     parts = parts_of(form)
+    if not _is_writable(form):
+        return False
     factors = [x for part in parts if isinstance(part, Chain) for x in part.factors]
     if any(isinstance(x.value if isinstance(x, Marked) and is_row(x) else x, Ones) for x in factors):
         return False
+    if is_field(form):
+        return True
     functions = [x for x in parts if isinstance(x, t.Apply) and x.name not in ("re", "im") and rank_of(x)]
     powers = [x for x in parts if isinstance(x, t.Power) and rank_of(x)]
     products = [x for x in parts if isinstance(x, t.Mul) and sum(rank_of(f) > 0 for f in x.factors) > 1]
@@ -56,17 +87,6 @@ def _is_natural(form: t.Scalar) -> bool:
     chains = (x for x in parts if isinstance(x, Chain))
     contracts = any(sum(factor not in diagonals for factor in x.factors) > 1 for x in chains)
     return contracts or not (functions or powers or products or set(diagonals) & set(factors))
-
-
-def _stacks_slopes(nodes: list[Node]) -> bool:
-    """Whether Leibniz's notation would put a fraction inside a fraction or a root."""
-    sloped: set[Node] = set()
-    for term in nodes:
-        is_slope = isinstance(term, t.Element) and isinstance(term.tensor, t.FieldDerivative)
-        if is_slope or (isinstance(term, t.Scalar) and not sloped.isdisjoint(term.children)):
-            sloped.add(term)
-    quotients = [term for term in sloped if isinstance(term, t.Mul) and as_quotient(term).below]
-    return bool(quotients) or any(isinstance(term, t.Power) and term.exponent % 1 for term in sloped)
 
 
 class _LetterNames(Names):
@@ -81,8 +101,14 @@ class _LetterNames(Names):
 
 
 class _Equations:
-    def __init__(self, definition: Definition, recogniser: Recogniser | None, einstein: bool) -> None:
-        nodes = printed_nodes([*definition.outputs, *(x for pair in definition.assumptions for x in pair)])
+    def __init__(
+        self,
+        definition: Definition,
+        nodes: list[Node],
+        recogniser: Recogniser | None,
+        einstein: bool,
+        style: FieldStyle,
+    ) -> None:
         calls = [n for n in nodes if isinstance(n, t.Call | t.Application)]
         arguments = [
             x for n in calls if isinstance(n, t.Call) or not n.operation.is_reduction for x in n.args
@@ -97,10 +123,25 @@ class _Equations:
         for let in self.names.lets:
             if isinstance(let, t.Named) and isinstance(let.value, t.Root):
                 self.names.of[let.value.unknown] = self.names.of[let]
+        self._rename_cotangents(nodes)
         ranks = {name: getattr(named, "rank", 0) for named, name in self.names.of.items()}
         self.symbols = Symbols(ranks, [r"\pi"] * (t.PI in nodes))
-        self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein, _stacks_slopes(nodes))
+        self.printer = LatexPrinter(self.names, self.symbols, recogniser, einstein, style)
         self.steps = StepSymbols(self.printer)
+
+    def _rename_cotangents(self, nodes: list[Node]) -> None:
+        """Makes the cotangent of h the multiplier λ_h, since a bar would be read as a conjugate."""
+        states = [
+            x for step in nodes if isinstance(step, t.Recurrence) and step.is_backward for x in step.states
+        ]
+        own = [
+            self.names.of[x]
+            for x in (*states, *(let for let in self.names.lets if getattr(let, "weak", False)))
+        ]
+        renamed = {
+            name: self.names.claim(f"lambda_{name.replace('_bar', '', 1)}") for name in own if "_bar" in name
+        }
+        self.names.of |= {term: renamed[name] for term, name in self.names.of.items() if name in renamed}
 
     def __iter__(self) -> Iterator[Equation]:
         runs = set()
@@ -149,14 +190,15 @@ class _Equations:
         is_laid_out = len(head.variables) < 2 or all(variable.rank < 2 for variable in head.variables)
         if isinstance(value, t.Array) and not by_name:
             form = printer.form_of(value) if is_laid_out else None
-            if form:
-                return Equation(head.tex(printer, ()), f"= {printer.scalar(form)}")
-            axes, body = value.axes, value.body
+            axes, body = value.axes, form or value.body
+            if form and printer.shown(axes):
+                with printer.binding([x for x in axes if x not in printer.shown(axes)], value.body):
+                    return Equation(head.tex(printer, ()), f"= {printer.scalar(form)}")
         elif (
             is_laid_out
             and printer.recogniser
-            and value.rank < 3
-            and all(d.kind != "continuous" for d in value.domains)
+            and 0 < len(printer.shown(fresh_axes(value.domains))) < 3
+            and (printer.is_local or all(d.kind != "continuous" for d in value.domains))
         ):
             tex = printer.symbol(value).tex if by_name else printer.written_out(value)[0]
             return Equation(head.tex(printer, ()), f"= {tex}")
@@ -178,7 +220,7 @@ class _Equations:
         printer = self.printer
         forms = [printer.form_of(side) if printer.recogniser else None for side in (left, right)]
         if forms[0] and forms[1]:
-            return Equation(printer.scalar(forms[0]), rf"= {printer.scalar(forms[1])} \quad {{({note})}}")
+            return Equation(printer.whole(left), rf"= {printer.whole(right)} \quad {{({note})}}")
         arrays = [side for side in (right, left) if isinstance(side, t.Array)]
         axes, body = (arrays[0].axes, arrays[0].body) if arrays else (fresh_axes(left.domains), t.ONE)
         with printer.binding(axes, body):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import groupby
 
 from combdiff.ir import terms as t
 from combdiff.ir.build import multiply
@@ -10,6 +11,7 @@ from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
 from combdiff.ir.polynomial import is_inverse
 from combdiff.operations import apply
 from combdiff.printing.arithmetic import as_quotient, comparison_sides, factors_of
+from combdiff.printing.latex.fields import FieldStyle, field_of
 from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
 from combdiff.printing.latex.layout import width
 from combdiff.printing.latex.products import (
@@ -26,7 +28,7 @@ from combdiff.printing.latex.products import (
     fraction,
     juxtaposed,
 )
-from combdiff.printing.latex.symbols import Symbol, Symbols
+from combdiff.printing.latex.symbols import Symbol, Symbols, dotted
 from combdiff.printing.matrix_forms import (
     Chain,
     Diag,
@@ -37,10 +39,13 @@ from combdiff.printing.matrix_forms import (
     Ones,
     Trace,
     Whole,
+    is_field,
+    marked,
     rank_of,
 )
 from combdiff.printing.names import Names
 from combdiff.printing.recognise import Recogniser
+from combdiff.printing.vector_notation import VectorOperation
 
 _WIDEST_EXPONENT = 9.0  # ems
 _CONSTANTS = {
@@ -50,24 +55,36 @@ _CONSTANTS = {
     "1j": r"\mathrm{i}",
     "0j": r"0\mathrm{i}",
 }
+_OPERATORS = {
+    "nabla": r"\nabla",
+    "div": r"\nabla \cdot",
+    "curl": r"\nabla \times",
+    "laplacian": r"\nabla^{2}",
+}
 _MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le"}
 
 
 class LatexPrinter(IndexPrinter):
+    """Writes scalars, tensors and matrix forms. `style` holds the choices that go for a whole formula."""
+
     def __init__(
-        self, names: Names, symbols: Symbols, recogniser: Recogniser | None, einstein: bool, flat_slopes: bool
+        self, names: Names, symbols: Symbols, recogniser: Recogniser | None, einstein: bool, style: FieldStyle
     ) -> None:
-        super().__init__(names, symbols)
+        super().__init__(names, symbols, style.is_local)
         self.recogniser = recogniser
         self.einstein = einstein
-        self.flat_slopes = flat_slopes
+        self.style = style
+
+    def shown(self, axes: Sequence[Index]) -> list[Index]:
+        """Returns the axes that need subscripts."""
+        return [axis for axis in axes if not self.is_local or axis.domain.kind != "continuous"]
 
     def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
         """The tensor written without subscripts, if it is to be."""
         if not isinstance(tensor, t.Array):
             return Whole(tensor)
         form = self.recogniser.form_of(tensor) if self.recogniser else None
-        return form or (None if tensor.axes else tensor.body)
+        return form or (None if self.shown(tensor.axes) else tensor.body)
 
     def symbol(self, tensor: t.Tensor) -> Symbol:
         """Something to put subscripts on."""
@@ -75,6 +92,9 @@ class LatexPrinter(IndexPrinter):
             return self.symbols[self.names.of[tensor]]
         tex, level = self._tensor(tensor)
         return Symbol(tex if level == ATOM and not tex.endswith("}") else bracketed(tex))
+
+    def whole(self, tensor: t.Tensor) -> str:
+        return self._tensor(tensor)[0]
 
     def _tensor(self, tensor: t.Tensor) -> Text:
         return (self.symbol(tensor).tex, ATOM) if tensor in self.names.of else self.written_out(tensor)
@@ -87,6 +107,13 @@ class LatexPrinter(IndexPrinter):
                 return self._tensor(tensor.value)
             case t.Application():
                 return self._application(tensor)
+            case VectorOperation():
+                return self._vector_operation(tensor)
+            case t.FieldDerivative() if self.is_local:
+                with self.binding(axes := fresh_axes(tensor.domains), tensor.field[axes]):
+                    return self._slope(tensor, axes, is_whole=True)
+            case t.Call() if tensor.function.pulled and tensor.function.parameter in self.style.lagrangians:
+                return self._partial_derivative(tensor)
             case t.Call():
                 arguments = ", ".join(self._tensor(arg)[0] for arg in tensor.args)
                 return self._callee(tensor.function) + bracketed(arguments), ATOM
@@ -95,17 +122,19 @@ class LatexPrinter(IndexPrinter):
                 return rf"\operatorname{{root}}_{{{self.symbol(tensor.unknown).tex}}}{equation}", ATOM
             case t.Array():
                 form = self.form_of(tensor)
-                return self.text(form) if form else self._family(tensor.axes, tensor.body)
+                with self.binding([x for x in tensor.axes if x not in self.shown(tensor.axes)], tensor.body):
+                    return self.text(form) if form else self._family(self.shown(tensor.axes), tensor.body)
         axes = fresh_axes(tensor.domains)
         return self._family(axes, tensor[axes])
 
     def _family(self, axes: Sequence[Index], body: t.Scalar) -> Text:
         """A slice has dots for its axes, and anything else lists them after square brackets."""
         if isinstance(body, t.Element) and body.tensor in self.names.of:
-            others = [arg for arg in body.args if arg not in axes]
+            args = [x for x in body.args if not isinstance(x, Index) or self.shown([x])]
+            others = [arg for arg in args if arg not in axes]
             is_slice = [arg for arg in body.args if arg in axes] == list(axes)
             if is_slice and all(arg.free_indices.isdisjoint(axes) for arg in others):
-                slots = ",".join(self.index(arg) if arg in others else r"\bullet" for arg in body.args)
+                slots = ",".join(self.index(arg) if arg in others else r"\bullet" for arg in args)
                 return self.subscripted(self.symbol(body.tensor), slots), ATOM
         with self.binding(axes, body):
             return f"{bracketed(self.scalar(body), '[]')}_{{{self.subscripts(axes)}}}", ATOM
@@ -122,6 +151,35 @@ class LatexPrinter(IndexPrinter):
             if row.latex:
                 return f"{sign} {self.scalar(values.body, OPEN)}", OPEN
             return sign + bracketed(self.scalar(values.body)), ATOM
+
+    def _vector_operation(self, term: VectorOperation) -> Text:
+        if term.name == "cross":
+            return r" \times ".join(
+                at_level(
+                    self._tensor(arg),
+                    OPEN if isinstance(arg, VectorOperation) and arg.name == "nabla" else SCRIPTED,
+                )
+                for arg in term.args
+            ), HADAMARD
+        (field,) = term.args
+        is_derivative = isinstance(field, VectorOperation) and field.name == term.name != "nabla"
+        return (
+            f"{_OPERATORS[term.name]} {at_level(self._tensor(field), OPEN if is_derivative else SCRIPTED)}",
+            OPEN,
+        )
+
+    def _partial_derivative(self, call: t.Call) -> Text:
+        """Returns the derivative of an unknown Lagrangian by its arguments, as in ∂L/∂q."""
+        pulled = call.function.pulled
+        below = []
+        for place in sorted(set(pulled)):
+            variable, times = (
+                self._tensor(field_of(call.args[place]) or call.args[place]),
+                pulled.count(place),
+            )
+            below.append(rf"\partial {at_level(variable, SCRIPTED if times == 1 else ATOM)}{_order(times)}")
+        above = rf"\partial{_order(len(pulled))} {self._callee(call.function.parameter)}"
+        return r"\frac{" + above + "}{" + r"\,".join(below) + "}", SCRIPTED
 
     def _callee(self, function: t.Unknown) -> str:
         """∇R is a gradient and f' a derivative. The adjoint of a Jacobian takes the cotangent last."""
@@ -176,7 +234,7 @@ class LatexPrinter(IndexPrinter):
                     return f"{at_level(self._tensor(*form.value.tensor.args), ATOM)}^{{-{mark}}}", SCRIPTED
                 return f"{self.scalar(form.value, ATOM)}^{{{mark}}}", SCRIPTED
             case Chain():
-                return juxtaposed([self.scalar(factor, SCRIPTED) for factor in form.factors]), PRODUCT
+                return self._chain(form)
             case Identity():
                 return r"\mathbb{I}" if "I" in self.symbols.taken else "I", ATOM
             case Ones():
@@ -189,16 +247,29 @@ class LatexPrinter(IndexPrinter):
             rank_of(form.value) == 2
         ), ATOM
 
+    def _chain(self, form: Chain) -> Text:
+        """Returns a matrix product, with a repeated matrix as a power, and a dot between two vector fields."""
+        match form.factors:
+            case (Marked(value=row, conjugated=conjugated), column) if not form.rank and is_field(form):
+                sides = (marked(row, conjugated=conjugated), column)
+                return r" \cdot ".join(self.scalar(side, OPEN) for side in sides), HADAMARD
+        runs = [(factor, len(list(run))) for factor, run in groupby(form.factors)]
+        texts = [self.scalar(x, SCRIPTED) if n == 1 else f"{self.scalar(x, ATOM)}^{{{n}}}" for x, n in runs]
+        return juxtaposed(texts), PRODUCT if len(texts) > 1 else SCRIPTED
+
     def _element(self, element: t.Element) -> Text:
         tensor, args = element.tensor, element.args
-        if not args:
-            return self._tensor(tensor)
         if isinstance(tensor, t.FieldDerivative):
             return self._slope(tensor, args)
+        if not args or (self.is_local and all(domain.kind == "continuous" for domain in tensor.domains)):
+            return self._tensor(tensor)
         return self.element(self.symbol(tensor), args, tensor.domains), ATOM
 
-    def _slope(self, slope: t.FieldDerivative, args: Sequence[IndexExpr]) -> Text:
-        """Leibniz's notation, or else primes. Where the point is not a variable of its own, axes go by number."""
+    def _slope(self, slope: t.FieldDerivative, args: Sequence[IndexExpr], is_whole: bool = False) -> Text:
+        """Returns a derivative with dots or primes if the formula has one line, and otherwise with ∂.
+
+        Where the point is not a variable of its own, axes go by number. With `is_whole` there are no subscripts.
+        """
         field, total = slope.field, sum(slope.orders)
         varied = [(arg, order) for arg, order in zip(args, slope.orders) if order]
         is_ordinary = sum(domain.kind == "continuous" for domain in field.domains) == 1
@@ -206,27 +277,36 @@ class LatexPrinter(IndexPrinter):
             isinstance(x, Index) and sum(x in part.free_indices for part in (field, *args)) == 1
             for x, _ in varied
         )
-        is_flat = self.flat_slopes and field in self.names.of
-        if is_ordinary and (is_flat or not has_variables):
+        own, domains = ((), ()) if is_whole else (args, field.domains)
+        is_plain = self.style.has_one_line and field in self.names.of
+        if (
+            is_ordinary
+            and is_plain
+            and has_variables
+            and self.style.has_low_orders
+            and self.index(varied[0][0]) == "t"
+        ):
+            return self.element(dotted(self.symbol(field), total), own, domains), ATOM
+        if is_ordinary and (is_plain or not has_variables):
             mark = r"\prime" * total if total < 4 else f"({total})"
-            return self.element(self.symbol(field), args, field.domains, mark), SCRIPTED
+            return self.element(self.symbol(field), own, domains, mark), SCRIPTED
         if not has_variables:
             axes = [order for order, d in zip(slope.orders, field.domains) if d.kind == "continuous"]
             partials = "".join(
                 rf"\partial_{{{n}}}{_order(order)}" for n, order in enumerate(axes, 1) if order
             )
-            return self.element(
-                Symbol(bracketed(partials + self.symbol(field).tex)), args, field.domains
-            ), ATOM
-        if is_flat:
-            partials = "".join(rf"\partial_{{{self.index(arg)}}}{_order(order)} " for arg, order in varied)
-            return partials + self.scalar(field[args]), OPEN
-        d = r"\mathrm{d}" if is_ordinary else r"\partial "
-        below = r"\,".join(d + self.index(arg) + _order(order) for arg, order in varied)
-        above = d.strip() + _order(total) if total > 1 else d
-        if field in self.names.of:
-            return rf"\frac{{{above}{self.scalar(field[args])}}}{{{below}}}", SCRIPTED
-        return rf"\frac{{{above}}}{{{below}}}{bracketed(self.inside(field, args))}", OPEN
+            return self.element(Symbol(bracketed(partials + self.symbol(field).tex)), own, domains), ATOM
+        inner = self._tensor(field)[0] if is_whole else self.inside(field, args)
+        is_bare = field in self.names.of or isinstance(field_of(field), t.Call)
+        inner = inner if is_bare else bracketed(inner)
+        if not self.style.has_one_line or not is_ordinary:
+            return "".join(
+                rf"\partial_{{{self.index(arg)}}}{_order(order)} " for arg, order in varied
+            ) + inner, OPEN
+        return (
+            rf"\frac{{\mathrm{{d}}{_order(total)}}}{{\mathrm{{d}}{self.index(varied[0][0])}{_order(total)}}}{inner}",
+            OPEN,
+        )
 
     def inside(self, tensor: t.Tensor, args: Sequence[IndexExpr]) -> str:
         """An element of an array that has no name, as its body."""
@@ -235,7 +315,11 @@ class LatexPrinter(IndexPrinter):
             return self.scalar(tensor[args])
         outer = self.letters
         self.letters = outer | {axis: self.letters[arg] for axis, arg in zip(tensor.axes, points)}
-        tex = self.scalar(tensor.body)
+        tex = self.scalar(
+            self.recogniser.scalar(tensor.body)
+            if self.recogniser and not self.shown(tensor.axes)
+            else tensor.body
+        )
         self.letters = outer
         return tex
 
@@ -291,7 +375,7 @@ class LatexPrinter(IndexPrinter):
             signs = self.summation_signs(written, conditions, body) if written else []
             count = len(points)
             signs += [rf"\{'i' * count}nt"] if 0 < count < 4 else [r"\int"] * count
-            measure = "".join(rf"\,\mathrm{{d}}{self.index(point)}" for point in points)
+            measure = "".join(rf"\,\mathrm{{d}}{_dimensions(point)}{self.index(point)}" for point in points)
             return " ".join([*signs, self.scalar(body, OPEN) + measure]), OPEN
 
     def _product(self, term: t.Scalar) -> Text:
@@ -300,13 +384,19 @@ class LatexPrinter(IndexPrinter):
             return "0", ATOM
         scalars = sorted((factor for factor in above if not rank_of(factor)), key=_place)
         wholes, divisors = ([factor for factor in side if rank_of(factor)] for side in (above, below))
+        plain_below = [factor for factor in below if not rank_of(factor)]
         sums = [factor for factor in scalars if isinstance(factor, t.Sum)]
         # Sums that stand side by side get different letters.
         with self.binding([index for each in sums for index in each.indices], multiply(sums)):
             tops = self._factors(scalars, bool(wholes or divisors))
+            # Without summation signs, a sum below the line needs other letters too.
+            hidden = self._factors(plain_below, False) if self.einstein else []
         tops += [self._hadamard(wholes, divisors)] if wholes or divisors else []
-        bottoms = self._factors([factor for factor in below if not rank_of(factor)], False)
-        tex, level = fraction(abs(coefficient), tops, bottoms, sum(_place(x) < 2 for x in scalars))
+        bottoms = hidden or self._factors(plain_below, False)
+        # A matrix product stays out of a fraction that has other factors above the line.
+        in_front = bool(scalars and bottoms) and any(isinstance(x, Chain) for x in wholes)
+        plain = len(scalars) if in_front else sum(_place(x) < 2 for x in scalars)
+        tex, level = fraction(abs(coefficient), tops, bottoms, plain, in_front)
         return (f"-{at_level((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
 
     def _factors(self, scalars: Sequence[t.Scalar], is_followed: bool) -> list[Text]:
@@ -352,6 +442,10 @@ def _filled(term: t.Apply | t.Application, arguments: Sequence[Text]) -> Text:
 
 def _order(order: int) -> str:
     return f"^{{{order}}}" * (order > 1)
+
+
+def _dimensions(point: Index) -> str:
+    return "".join(f"^{{{axis.fixed_size}}}" for axis in point.domain.components)
 
 
 def _place(factor: t.Scalar) -> int:

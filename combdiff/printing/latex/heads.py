@@ -22,7 +22,7 @@ class Head(NamedTuple):
         """Without `axes`, for the whole tensor."""
 
         def element(base: Symbol, own: Sequence[Index], mark: str = "") -> str:
-            return printer.element(base, own, [axis.domain for axis in own], mark)
+            return printer.element(base, own, [axis.domain for axis in own], mark, in_full=True)
 
         start = len(axes) - sum(variable.rank for variable in self.variables) if axes else 0
         subject = element(self.subject, axes[:start])

@@ -25,8 +25,11 @@ def joined(parts: Iterable[str]) -> str:
 
 
 class IndexPrinter:
-    def __init__(self, names: Names, symbols: Symbols) -> None:
+    def __init__(self, names: Names, symbols: Symbols, is_local: bool) -> None:
         self.names = names
+        # All fields are read at the same point, which then goes without saying and has one letter.
+        self.is_local = is_local
+        self._points: dict[Domain, str] = {}
         self.symbols = symbols
         self.letters: dict[Index, str] = {}
         self.sizes_shown: dict[Domain, None] = {}
@@ -35,7 +38,12 @@ class IndexPrinter:
     def binding(self, indices: Sequence[Index], body: t.Scalar) -> Iterator[None]:
         outer = self.letters
         new = [index for index in indices if index not in outer]
-        self.letters = outer | self.names.letters(new, body, outer.values())
+        points = [index for index in new if self.is_local and index.domain.kind == "continuous"]
+        for index in (x for x in points if x.domain not in self._points):
+            self._points[index.domain] = self.names.letters([index], body, self._points.values())[index]
+        visible = [*outer.values(), *self._points.values()]
+        self.letters = outer | self.names.letters([x for x in new if x not in points], body, visible)
+        self.letters |= {index: self._points[index.domain] for index in points}
         try:
             yield
         finally:
@@ -83,11 +91,23 @@ class IndexPrinter:
         return f"{bracketed(base.tex) if base.has_subscript else base.tex}_{{{subscripts}}}"
 
     def element(
-        self, base: Symbol, args: Sequence[IndexExpr], domains: Sequence[Domain], mark: str = ""
+        self,
+        base: Symbol,
+        args: Sequence[IndexExpr],
+        domains: Sequence[Domain],
+        mark: str = "",
+        in_full: bool = False,
     ) -> str:
-        """Discrete axes are subscripts and continuous ones are arguments. `mark` is a superscript."""
+        """Returns an element with discrete axes as subscripts, and continuous ones as arguments if they are needed.
+
+        `mark` is a superscript.
+        """
         discrete = [arg for arg, domain in zip(args, domains) if domain.kind != "continuous"]
-        points = [self.index(arg) for arg, domain in zip(args, domains) if domain.kind == "continuous"]
+        points = [
+            self.index(arg)
+            for arg, domain in zip(args, domains)
+            if domain.kind == "continuous" and (in_full or not self.is_local)
+        ]
         tex = self.subscripted(base, self.subscripts(discrete)) if discrete else base.tex
         return tex + (f"^{{{mark}}}" if mark else "") + (bracketed(", ".join(points)) if points else "")
 

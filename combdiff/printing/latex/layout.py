@@ -15,6 +15,7 @@ _USUAL_WIDTH = 30.0
 _FULL_WIDTH = 32.0
 _WIDEST_LEFT = 9.0
 _INDENT = 1.3
+_DEEPEST_INDENT = 2
 _SHORT = 7.0  # a bracket that is never broken
 
 _TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.", re.DOTALL)
@@ -206,7 +207,7 @@ def _rows(lefts: list[list[_Piece]], rights: list[list[_Piece]], room: float) ->
     rows = []
     for left, right in zip(lefts, rights):
         first, *rest = _lines(right, room)
-        rows += [(_text(left), first), *(("", rf"\quad {line}") for line in rest)]
+        rows += [(_text(left), first), *(("", line) for line in rest)]
     return rows
 
 
@@ -242,11 +243,13 @@ def _lines(pieces: Sequence[_Piece], room: float) -> list[str]:
     found = {n: choice for n in spaces if (choice := _break_at(pieces, n))}
     breaks = {-1: (0.0, ""), **found, len(pieces): (0.0, "")}
     places = list(breaks)
+    # A line that starts inside brackets is set further in.
+    indents = [0, *(1 + min(pieces[n + 1].depth, _DEEPEST_INDENT) for n in found)]
     best = [(0.0, 0)]
     for end in range(1, len(places)):
         options: list[tuple[float, int]] = []
         for start in range(end - 1, -1, -1):
-            indent = _INDENT * (start > 0) + 1.3 * ("times" in breaks[places[start]][1])
+            indent = _INDENT * indents[start] + 1.3 * ("times" in breaks[places[start]][1])
             spare = room - indent - (offsets[places[end]] - offsets[places[start] + 1])
             if spare < 0 and options:
                 break
@@ -256,6 +259,10 @@ def _lines(pieces: Sequence[_Piece], room: float) -> list[str]:
     lines, end = [], len(places) - 1
     while end:
         start = best[end][1]
-        lines.append(breaks[places[start]][1] + _text(pieces[places[start] + 1 : places[end]]))
+        lines.append(
+            r"\quad " * indents[start]
+            + breaks[places[start]][1]
+            + _text(pieces[places[start] + 1 : places[end]])
+        )
         end = start
     return lines[::-1]

@@ -48,8 +48,10 @@ def _row(number: str, factors: Sequence[Text]) -> Text:
     return juxtaposed([*(at_level(factor, PRODUCT) for factor in others), at_level(last, level)]), level
 
 
-def fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], plain: int) -> Text:
-    """One fraction if that is narrow enough, and else one in front, which takes the first `plain` factors."""
+def fraction(
+    size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], plain: int, in_front: bool
+) -> Text:
+    """Returns one fraction if that is small enough, and else one in front, with the first `plain` factors."""
     digits = as_decimal(size)
     numerator, denominator = (digits, "1") if digits else (str(size.numerator), str(size.denominator))
     if not bottoms and denominator == "1":
@@ -59,8 +61,8 @@ def fraction(size: Fraction, tops: Sequence[Text], bottoms: Sequence[Text], plai
         return _row("1", [(rf"\tfrac{{{numerator}}}{{{denominator}}}", SCRIPTED), *tops])
     if width(bottom[0]) > WIDEST_FRACTION:
         return _row(numerator, [(at_level(bottom, ATOM) + "^{-1}", SCRIPTED), *tops])
-    is_average = any(level == OPEN for _, level in tops) and r"\sum" not in bottom[0]
-    if (bottoms and width(top) <= WIDEST_FRACTION and not is_average) or not tops:
+    is_tall = any(sign in top for sign in (r"\sum", r"\int", r"\iint", r"\frac")) and r"\sum" not in bottom[0]
+    if (bottoms and width(top) <= WIDEST_FRACTION and not is_tall and not in_front) or not tops:
         return rf"\frac{{{top}}}{{{bottom[0]}}}", SCRIPTED
     front = _row(numerator, tops[:plain])[0]
     front, plain = (front, plain) if width(front) <= WIDEST_FRACTION else (numerator, 0)

@@ -77,6 +77,13 @@ def symbol(name: str) -> Symbol:
     return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True, tex) if subscripts else Symbol(tex)
 
 
+def dotted(base: Symbol, order: int) -> Symbol:
+    """Returns a symbol with one dot or two, for derivatives by time."""
+    stem = base.stem or base.tex
+    marked = rf"\{'d' * order}ot{{{stem}}}"
+    return Symbol(marked + base.tex[len(stem) :], base.has_subscript, base.stem and marked)
+
+
 def run_together(parts: list[str]) -> str:
     """With a space only where a command would swallow the next letter."""
     gaps = (
