@@ -50,6 +50,8 @@ CALLS = [
         )
         for mode in ("full", "same", "valid")
     ),
+    lambda x: signal.lfilter([1, x[0]], [2, -x[1], 0.3], x) + signal.lfilter([x[2]], 2, GRID),
+    lambda x: np.concatenate(signal.lfilter([1], [1, x[0]], x.reshape(3, 2), 0, zi=x[None, :2])),
     lambda x: signal.fftconvolve(x[:3], x, "same") + signal.convolve(x[:4], x, "valid"),
     lambda x: (
         interpolate.CubicSpline(GRID, TABLE.T, 1)(x) + interpolate.make_interp_spline(GRID, TABLE)(x, 1).T

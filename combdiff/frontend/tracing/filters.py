@@ -1,4 +1,4 @@
-"""Rules for convolutions and linear filters, each a sum of shifted copies of an array."""
+"""Rules for convolutions and linear filters. Those without feedback are sums of shifted copies of an array."""
 
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from combdiff.errors import CombdiffError
 from combdiff.frontend.tracing.arrays import RULES, Traced, rule, run
 from combdiff.frontend.tracing.constants import concrete, has_traced, lift
 from combdiff.frontend.tracing.indexing import whole
+from combdiff.frontend.tracing.loops import traced_loop
 from combdiff.frontend.tracing.trace import current
 from combdiff.ir.indices import condition
 
@@ -157,6 +158,26 @@ def _uniform_filter(
     origin: int = 0,
 ) -> Any:
     return _along_axis(False, input, np.full(size, 1 / size), axis, output, mode, cval, origin)
+
+
+@rule("signal.lfilter")
+def _recursive_filter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
+    """A loop over the samples, whose state is the delays of the transposed direct form."""
+    samples, b, a = run("moveaxis", x, axis, 0), lift(b).ravel(), lift(a).ravel()
+    length = max(len(b), len(a), 2)
+    top, bottom = (np.pad(c, (0, length - len(c))) / a[0] for c in (b, a))
+    later = (slice(1, None), *[None] * (samples.ndim - 1))
+
+    def step(delays: Any, now: Any) -> Any:
+        shifted = np.concatenate([delays[1:], np.zeros_like(delays[:1])])
+        return shifted + top[later] * samples[now] - bottom[later] * (delays[0] + top[0] * samples[now])
+
+    start = run("zeros", (length - 1, *samples.shape[1:])) + (
+        0 if zi is None else run("moveaxis", zi, axis, 0)
+    )
+    final, delays = traced_loop(step, start, samples.shape[0])
+    filtered = run("moveaxis", delays[:, 0] + top[0] * samples, 0, axis)
+    return filtered if zi is None else (filtered, run("moveaxis", final, 0, axis))
 
 
 RULES |= {

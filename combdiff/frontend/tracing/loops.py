@@ -35,7 +35,7 @@ def loop(step: Callable[[Any, Any], Any], state: Any, n: int) -> Any:
             state = step(state, now)
         return state
     try:
-        return _traced(step, hooks.read_all(state), n)
+        return traced_loop(step, hooks.read_all(state), n)[0]
     except CombdiffError as error:
         current().stop(error) if error.place else refuse(error.message)
 
@@ -52,14 +52,15 @@ def _taken_apart(name: str, state: Any) -> tuple[Structure | str, dict[str, Any]
     return name, {name: state}
 
 
-def _traced(step: Callable[[Any, Any], Any], state: Any, n: Any) -> Any:
+def traced_loop(step: Callable[[Any, Any], Any], state: Any, n: Any) -> tuple[Any, Any]:
+    """Returns the final state, and the states that the steps receive, stacked along a new first axis."""
     trace, (name, clock) = current(), _parameter_names(step)
     if isinstance(n, float) or getattr(n, "kind", "int") == "float":
         raise CombdiffError("`cd.loop` takes a whole number of steps")
     nest, given = _taken_apart(name, state)
     starts = {name: lift(x) for name, x in given.items()}
     if not starts:
-        return state
+        return state, state
     counter = placeholder(clock, loops.counter_type(trace.sized(whole(n))))
     types = {name: (x.kind, x.is_complex) for name, x in starts.items()}
     while True:
@@ -75,8 +76,9 @@ def _traced(step: Callable[[Any, Any], Any], state: Any, n: Any) -> Any:
     named = {x: placeholder(given[k].name or k, x.type) for k, x in states.items()}
     tensors = loops.substituted(tensors, named)
     run = loops.loop(counter, list(named.values()), tensors, [x.tensor for x in starts.values()])
-    finals = {k: run.sibling(place) for place, k in enumerate(starts)}
-    return put_together(nest, _arrays(finals, types, updates))
+    results = ({k: run.sibling(place, kept) for place, k in enumerate(starts)} for kept in (False, True))
+    final, history = (put_together(nest, _arrays(tensors, types, updates)) for tensors in results)
+    return final, history
 
 
 def _parameter_names(step: Any) -> tuple[str, str]:
