@@ -84,7 +84,7 @@ class SparseRunner:
                 return None
             # Tables such as the labels of a batch change at each call, and need not be looked at.
             structure = Structure(sizes, matrices, ())
-        return Pattern(self, structure, {x: values[x.name] for x in matrices}, values, library, solves)
+        return Pattern(self, structure, {x: values[x.name] for x in matrices}, values, library)
 
     def table(self, table: t.Tensor, values: Mapping[str, Any], sizes: Mapping[Domain, int]) -> Any:
         """Returns the entries of an index table at these arguments."""
@@ -118,7 +118,6 @@ class Pattern:
         matrices: Mapping[t.Variable, Any],
         values: Mapping[str, Any],
         library: str | None,
-        solves: bool,
     ) -> None:
         self._owner, self._library, self._sizes = owner, library, structure.sizes
         dense, self._read = owner.dense, dict[t.Tensor, Any]()
@@ -135,7 +134,7 @@ class Pattern:
                 self._read[tensor] = np.array(owner.table(tensor, values, self._sizes), int)
             return self._read[tensor]
 
-        rewriter = SparseRewriter(structure, entries, table, solves)
+        rewriter = SparseRewriter(structure, entries, table, library is None)
         stored = [rewriter.as_entries(output) for output in definition.outputs if owner.columns]
         self._layouts = [
             CompressedRows(*own, self._sizes) for own in zip(definition.outputs, stored, cycle(owner.columns))

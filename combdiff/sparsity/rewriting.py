@@ -1,6 +1,7 @@
 """Rewrites terms in normal form so that they visit only the entries of their sparse tensors."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -34,9 +35,13 @@ from combdiff.ir.polynomial import (
     unnamed,
 )
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry, identity
-from combdiff.sparsity.inverses import sparse_inverse
+from combdiff.simplify.axes import over
 from combdiff.sparsity.points import Points, distinct
+from combdiff.sparsity.rows import sparse_inverse, sparse_product
 from combdiff.sparsity.structure import Dyad, Structure
+
+# With fewer entries, to gather and scatter is faster than to make one of SciPy's matrices.
+_WORTH_A_CALL = 1 << 12
 
 
 class Entries(NamedTuple):
@@ -61,9 +66,9 @@ class SparseRewriter:
         structure: Structure,
         matrices: Mapping[t.Variable, Entries],
         table: Callable[[t.Tensor], Any],
-        solves: bool,
+        uses_scipy: bool,
     ) -> None:
-        self.structure, self._solves = structure, solves
+        self.structure, self._uses_scipy = structure, uses_scipy
         self.tables: dict[t.Variable, Any] = {}
         self._origin = Points(structure.sizes, table, {})
         self._sparse: dict[t.Tensor, Entries] = dict(matrices.items())
@@ -84,7 +89,7 @@ class SparseRewriter:
             return part.with_children(self._dense.__getitem__)
         if isinstance(part, t.Loop) and any(map(structure.sparse_axes, part.constants)):
             return self.dense(_with_constants_inside(part, structure.sparse_axes))
-        if is_inverse(part) and self._solves and (split := structure.split(part)):
+        if is_inverse(part) and self._uses_scipy and (split := structure.split(part)):
             return self._inverse(part, *split)
         axes, factors = canonical_axes(part.domains), (f for m in facts.monomials_in(part) for f in m.factors)
         if part not in self._sparse and not any(
@@ -114,9 +119,54 @@ class SparseRewriter:
             if any(map(structure.is_sparse, term.factors)):
                 term = self._with_partial_sums(term)
             if any(map(structure.is_sparse, term.factors)):
-                yield self._placed(self._joined(term, self._origin), axes)
+                yield self._as_product(term) or self._placed(self._joined(term, self._origin), axes)
             else:
                 yield self._read_densely(term)
+
+    def _as_product(self, monomial: Monomial) -> Monomial | None:
+        """Returns a sparse matrix times a dense array as one call of SciPy's, which is the fastest way."""
+        structure = self.structure
+        place, matrix = next((n, f) for n, f in enumerate(monomial.factors) if structure.is_sparse(f))
+        rest, (places, values) = monomial.without(place), self.stored(matrix.tensor)
+        indices = [
+            a for a, d in zip(matrix.args, matrix.tensor.domains) if isinstance(a, Index) and a.domain is d
+        ]
+        summed, count = (
+            [index for index in indices if index in monomial.dummies],
+            values.domains[0].fixed_size or 0,
+        )
+        is_plain = (
+            len(set(indices)) == len(places) == matrix.tensor.rank == 2 and len(summed) == matrix.power == 1
+        )
+        if (
+            not (self._uses_scipy and is_plain)
+            or selects(rest)
+            or structure.links(rest)
+            or count < _WORTH_A_CALL
+        ):
+            return None
+        mirror = next(
+            (m for m in matrix.tensor.symmetry.generators if (m.slots, m.sign) == ((2, 1), 1)), None
+        )
+        if mirror and summed[0] is indices[0]:
+            # The value and the gradient then share one product.
+            indices, matrix = indices[::-1], matrix.conjugate() if mirror.conj else matrix
+        transposed = summed[0] is indices[0]
+        row, others = indices[transposed], rest.free_indices()
+        if row in others or not structure.size(others):
+            return None
+        operand = rest._replace(
+            coefficient=Fraction(1), dummies=tuple(d for d in rest.dummies if d is not summed[0])
+        )
+        term = over([*summed, *others], (operand.conjugate() if matrix.conj else operand,))
+        first, (height, width) = self._origin.first, (structure.size([index]) for index in indices)
+        starts = np.searchsorted(places[0], np.arange(height + 1) + first(indices[0].domain))
+        columns = places[1] - first(indices[1].domain)
+        tables = self.table(starts, fixed_domain(count + 1)), self.table(columns, fixed_domain(width))
+        product = sparse_product(
+            values, tables, self.dense(t.Array(term.axes, to_term(term.body))), row.domain, transposed
+        )
+        return Monomial(monomial.coefficient, (Factor(product, (row, *others), matrix.conj),))
 
     def as_entries(self, tensor: t.Tensor) -> Entries:
         """Returns the entries of any tensor. Those of a dense term are all stored."""

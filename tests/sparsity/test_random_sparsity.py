@@ -8,11 +8,14 @@ from oracles import assert_close, define
 from random_programs import RandomProgram
 from scipy import sparse
 
+from combdiff.sparsity import rewriting
+
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "5:17").split(":")))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_sparse_arguments_and_results(seed):
+def test_sparse_arguments_and_results(seed, monkeypatch):
+    monkeypatch.setattr(rewriting, "_WORTH_A_CALL", 1 if seed % 2 else 4096)
     program, rng = RandomProgram(seed + 4_000_000, seed % 3 == 0), np.random.default_rng(seed)
     print(program.text)
     function, dense = define(program.text), program.arguments(rng)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import combdiff as cd
+from combdiff.sparsity import rewriting
 
 rng = np.random.default_rng(0)
 SIZE = 9
@@ -91,13 +92,18 @@ def test_the_pattern_may_change_even_in_place():
     assert_close(function(X, A, A), A @ X)
 
 
-def test_complex_single_and_rectangular():
+@pytest.mark.parametrize("threshold", [1, 4096])
+def test_complex_single_and_rectangular(threshold, monkeypatch):
+    monkeypatch.setattr(rewriting, "_WORTH_A_CALL", threshold)
     A, Z = random_matrix(kind=complex).tocsr()[:7], rng.normal(size=(SIZE, 6)) + 1j
     function = define("def f(Z: complex[N, K], A: complex[M, N]) = sum(abs2(A @ Z))").grad("Z")
     assert_close(function(Z, A), 2 * A.conj().T @ (A @ Z))
     assert function(Z.astype("complex64"), A.astype("complex64")).dtype == "complex64"
     assert_close(pickle.loads(pickle.dumps(function.bind(A=A)))(Z), function(Z, A))
     assert function.check(A=A)
+    both = define("def f(z: complex[N], H: complex[N, N] hermitian) = (z @ H, H @ z, conj(H) @ z)")
+    H, z = A.conj().T @ A, Z[:, 0]
+    assert_close(both(z, H), (z @ H, H @ z, H.conj() @ z))
 
 
 def test_other_libraries():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from combdiff.blaserize.libraries import numpy_kernels
-from combdiff.blaserize.libraries.sparse_factors import SparseFactors
+from combdiff.blaserize.libraries.sparse_kernels import SparseFactors, sparse_product
 from combdiff.errors import CombdiffError
 from combdiff.operations.table import kernel_helpers
 
@@ -23,7 +23,7 @@ class _LazySpecial:
 def numpy_scope(real: Any) -> dict[str, Any]:
     """Returns the kernels, and the dtypes of one precision."""
     dtypes = {"real": real, "complex_": np.result_type(real, 1j)}
-    lazy = {"special": _LazySpecial(), "SparseFactors": SparseFactors}
+    lazy = {"special": _LazySpecial(), "SparseFactors": SparseFactors, "sparse_product": sparse_product}
     return {**vars(numpy_kernels), **kernel_helpers(), **lazy, **dtypes}
 
 

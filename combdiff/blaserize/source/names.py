@@ -11,7 +11,21 @@ from combdiff.errors import CombdiffError
 from combdiff.ir.definition import unused_name
 from combdiff.ir.indices import Domain, Extent, IndexExpr, Wrapped
 
-_RESERVED = frozenset([*dir(builtins), "real", "complex_", "np", "jnp", "da", "torch", "jax", "special"])
+_RESERVED = frozenset(
+    [
+        *dir(builtins),
+        "SparseFactors",
+        "sparse_product",
+        "real",
+        "complex_",
+        "np",
+        "jnp",
+        "da",
+        "torch",
+        "jax",
+        "special",
+    ]
+)
 
 
 class PythonNames:

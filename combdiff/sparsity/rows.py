@@ -1,4 +1,4 @@
-"""The inverse of a sparse matrix with an update of low rank, as a row whose products the planner turns into solves."""
+"""Rows that only the rewritten terms use, for SciPy's kernels: products with a sparse matrix, and its inverse."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -17,6 +17,24 @@ _SPARSE_INVERSE = ArrayOperation(
     solvers=(Kernels("{0}.solve({5})"), Kernels("{0}.solve({5}, transposed=True)")),
     singular=True,
 )
+
+# Their arguments are the entries, the tables of a CSR matrix, and what it or its transpose multiplies.
+_PRODUCTS = [
+    ArrayOperation(
+        name=name,
+        signature="(e),(),(),(n,*)->(m,*)",
+        kernels=Kernels(f"sparse_product({{0}}, {{1}}, {{2}}, {{3}}, {{m}}, {flag})"),
+        algebraic=True,
+    )
+    for name, flag in (("csr_product", False), ("csc_product", True))
+]
+
+
+def sparse_product(
+    values: t.Tensor, tables: Sequence[t.Tensor], operand: t.Tensor, rows: Domain, transposed: bool
+) -> t.Tensor:
+    """Returns a CSR matrix, or its transpose, times the first axis of an operand."""
+    return t.Application(_PRODUCTS[transposed], (values, *tables, operand), operand.rank - 1, 0, rows)
 
 
 def sparse_inverse(

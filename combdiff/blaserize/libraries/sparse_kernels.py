@@ -1,10 +1,18 @@
-"""Solves with a sparse matrix plus a term of low rank: by SuperLU where it fills in little, else by BiCGSTAB."""
+"""Run-time kernels for sparse matrices. They solve by SuperLU where that fills in little, and else by BiCGSTAB."""
 
 from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+
+
+def sparse_product(values: Any, starts: Any, places: Any, operand: Any, rows: int, transposed: bool) -> Any:
+    """Multiplies the first axis of an operand by a CSR matrix, or by its transpose."""
+    from scipy.sparse import csc_array, csr_array
+
+    matrix = (csc_array if transposed else csr_array)((values, places, starts), (rows, len(operand)))
+    return (matrix @ operand.reshape(len(operand), -1)).reshape(rows, *operand.shape[1:])
 
 
 class SparseFactors:
