@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from combdiff.integrals.molecules import Basis, Integers, Reals
+from combdiff.integrals.molecules import CheckedBasis, Integers, Reals
 from combdiff.integrals.pairs import Pairs
 from combdiff.integrals.shell_kernels import axis_derivative_kernel, orders_up_to, radial_kernel
 
@@ -28,7 +28,7 @@ def of_pairs(pairs: Pairs, atoms: Sequence[int]) -> Distributions:
     return Distributions(pairs.degree + len(atoms), *pairs.gaussians(), coefficients, pairs.contracted)
 
 
-def of_nuclei(basis: Basis, atoms: Sequence[int]) -> Distributions:
+def of_nuclei(basis: CheckedBasis, atoms: Sequence[int]) -> Distributions:
     """The nuclei as one distribution, with the sign that they have for an electron."""
     chosen = [n for n in range(len(basis.charges)) if all(atom == n for atom in atoms)]
     moves = [tuple(map(axes.count, range(3))) for axes in product(range(3), repeat=len(atoms))]

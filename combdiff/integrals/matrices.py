@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from combdiff.errors import CombdiffError
 from combdiff.integrals import coulomb
 from combdiff.integrals.formulas import checked_kind
-from combdiff.integrals.molecules import Basis, Integers, Reals, reals
+from combdiff.integrals.molecules import CheckedBasis, Integers, Reals, reals
 from combdiff.integrals.pairs import Pairs, batches
 from combdiff.integrals.shell_kernels import Operator
 from combdiff.progress import Progress
@@ -26,10 +26,10 @@ def matrix(molecule: Any, kind: str, *, origin: ArrayLike | None = None, packed:
     If `packed`, repulsion integrals come once each, as with aosym="s8".
     """
     if not packed:
-        return _integrals(Basis(molecule), kind, (), origin)
+        return _integrals(CheckedBasis(molecule), kind, (), origin)
     if checked_kind(kind, _KINDS) != "repulsion":
         raise CombdiffError(f"only repulsion integrals can be packed, not {kind} integrals")
-    basis = Basis(molecule)
+    basis = CheckedBasis(molecule)
     result = _zeros(_triangle(_triangle(basis.size, 0), 0))
     for bra, ket, block in _repulsion_blocks(basis, ()):
         rows, columns = _triangle(bra.larger, bra.smaller)[:, None], _triangle(ket.larger, ket.smaller)
@@ -42,7 +42,7 @@ def derivative(molecule: Any, kind: str, *atoms: int, origin: ArrayLike | None =
 
     An atom's basis functions move with it, and so does its charge.
     """
-    basis = Basis(molecule)
+    basis = CheckedBasis(molecule)
     if not atoms:
         raise CombdiffError(
             '`derivative` needs the number of an atom, as in derivative(molecule, "overlap", 0)'
@@ -55,7 +55,7 @@ def coulomb_and_exchange(molecule: Any, densities: Reals, atoms: Sequence[int] =
 
     The integrals are differentiated in the position of each atom in turn, as `derivative` does it.
     """
-    basis, count = Basis(molecule), len(densities)
+    basis, count = CheckedBasis(molecule), len(densities)
     # Exchanging the electrons transposes both X and K.
     both = densities if np.array_equal(densities, densities.mT) else np.vstack([densities, densities.mT])
     coulomb, exchange = (np.zeros((3 ** len(atoms), *x.shape)) for x in (densities, both))
@@ -75,7 +75,7 @@ def coulomb_and_exchange(molecule: Any, densities: Reals, atoms: Sequence[int] =
     )
 
 
-def _integrals(basis: Basis, kind: str, atoms: Sequence[int], origin: ArrayLike | None) -> Reals:
+def _integrals(basis: CheckedBasis, kind: str, atoms: Sequence[int], origin: ArrayLike | None) -> Reals:
     checked_kind(kind, _KINDS)
     if (point := reals(basis.origin if origin is None else origin, "`origin`")).shape != (3,):
         raise CombdiffError("`origin` must be three coordinates")
@@ -97,7 +97,7 @@ def _along(axis: int, operator: Operator) -> list[Operator]:
     return [operator if x == axis else "overlap" for x in range(3)]
 
 
-def _separable(basis: Basis, terms: Sequence[Sequence[Operator]], atoms: Sequence[int]) -> Reals:
+def _separable(basis: CheckedBasis, terms: Sequence[Sequence[Operator]], atoms: Sequence[int]) -> Reals:
     result = _zeros(3 ** len(atoms), basis.size, basis.size)
     for pairs in Progress("one-electron integrals").over(list(batches(basis, atoms)), "blocks"):
         values = np.sum([pairs.primitives(operators, atoms)[..., 0] for operators in terms], axis=0)
@@ -105,7 +105,7 @@ def _separable(basis: Basis, terms: Sequence[Sequence[Operator]], atoms: Sequenc
     return result
 
 
-def _nuclear(basis: Basis, atoms: Sequence[int]) -> Reals:
+def _nuclear(basis: CheckedBasis, atoms: Sequence[int]) -> Reals:
     result = _zeros(3 ** len(atoms), basis.size, basis.size)
     for sides, on_pairs, on_nuclei in _splits(atoms):
         nuclei = coulomb.of_nuclei(basis, on_nuclei)
@@ -116,7 +116,7 @@ def _nuclear(basis: Basis, atoms: Sequence[int]) -> Reals:
     return result
 
 
-def _repulsion(basis: Basis, atoms: Sequence[int]) -> Reals:
+def _repulsion(basis: CheckedBasis, atoms: Sequence[int]) -> Reals:
     size = basis.size
     result = _zeros(3 ** len(atoms), size, size, size, size)
     flat = result.reshape(len(result), size**4)
@@ -129,7 +129,7 @@ def _repulsion(basis: Basis, atoms: Sequence[int]) -> Reals:
     return result
 
 
-def _repulsion_blocks(basis: Basis, atoms: Sequence[int]) -> Iterator[tuple[Pairs, Pairs, Reals]]:
+def _repulsion_blocks(basis: CheckedBasis, atoms: Sequence[int]) -> Iterator[tuple[Pairs, Pairs, Reals]]:
     """Yields half of the blocks of the repulsion integrals. The others follow by exchanging the electrons."""
     for sides, *moved in _splits(atoms):
         if sides and sides[0]:

@@ -45,7 +45,7 @@ class ShellGroup(NamedTuple):
     functions: Integers  # by contraction and component
 
 
-class Basis:
+class CheckedBasis:
     """A molecule that has been checked, with its shells in groups."""
 
     def __init__(self, molecule: Any) -> None:

@@ -19,7 +19,7 @@ from combdiff.ir.definition import Definition, unused_name
 from combdiff.ir.indices import Domain, Index, fresh, fresh_axes
 from combdiff.laurent import polynomials as laurent
 from combdiff.laurent.atoms import Atoms, element_name, positions
-from combdiff.laurent.elimination import Elimination
+from combdiff.laurent.elimination import SymbolElimination
 from combdiff.laurent.nesting import nested_term
 from combdiff.laurent.polynomials import Laurent
 from combdiff.laurent.shortening import shortened
@@ -45,7 +45,7 @@ class Auxiliaries:
             for number, position in enumerate(positions(parameter.domains))
         }
         self._symbols = Atoms()
-        self._elimination = Elimination(self._symbols)
+        self._elimination = SymbolElimination(self._symbols)
         self._declared: dict[str, int] = {}
         self._gradients: dict[tuple[int, t.Variable], list[Laurent]] = {}
         self._slopes: dict[tuple[int, str], Laurent] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from combdiff.integrals.molecules import Basis, Reals, ShellGroup, angular_parts
+from combdiff.integrals.molecules import CheckedBasis, Reals, ShellGroup, angular_parts
 from combdiff.integrals.shell_kernels import (
     Operator,
     axis_kernel,
@@ -23,7 +23,7 @@ _MOST_PRIMITIVES = 160
 _MOST_ORDERS = 1600
 
 
-def batches(basis: Basis, atoms: Sequence[int] = ()) -> Iterator["Pairs"]:
+def batches(basis: CheckedBasis, atoms: Sequence[int] = ()) -> Iterator["Pairs"]:
     """Every unordered pair of groups that has one on each of these atoms."""
     classes: dict[tuple[int, int], list[tuple[ShellGroup, ShellGroup]]] = defaultdict(list)
     for a, b in combinations_with_replacement(sorted(basis.groups, key=lambda group: -group.l), 2):
@@ -43,7 +43,7 @@ def batches(basis: Basis, atoms: Sequence[int] = ()) -> Iterator["Pairs"]:
 class Pairs:
     """A batch of pairs of shells, in which each pair of basis functions `larger` >= `smaller` appears once."""
 
-    def __init__(self, basis: Basis, members: Sequence[tuple[ShellGroup, ShellGroup]]) -> None:
+    def __init__(self, basis: CheckedBasis, members: Sequence[tuple[ShellGroup, ShellGroup]]) -> None:
         self._cartesian = basis.cartesian
         self._momenta = members[0][0].l, members[0][1].l
         counts = [len(a.exponents) * len(b.exponents) for a, b in members]

@@ -27,7 +27,7 @@ class Replacement(NamedTuple):
         return laurent.total(*parts)
 
 
-class Elimination:
+class SymbolElimination:
     """Rules that replace the foreign symbols, which are those that are neither in `kept` nor constant."""
 
     def __init__(self, symbols: Atoms) -> None:

@@ -3,6 +3,7 @@
 from combdiff.iterative.convergence import ConvergenceError
 from combdiff.manybody.amplitudes import solve
 from combdiff.manybody.equations import Equation
+from combdiff.manybody.excited_states import ExcitedState
 from combdiff.manybody.hamiltonians import Hamiltonian
 from combdiff.manybody.operators import Algebra, Operator, bch, commutator
 from combdiff.manybody.spaces import Space
@@ -13,6 +14,7 @@ __all__ = [
     "Algebra",
     "ConvergenceError",
     "Equation",
+    "ExcitedState",
     "Hamiltonian",
     "Operator",
     "Space",

@@ -8,7 +8,7 @@ import numpy as np
 
 from combdiff.errors import CombdiffError, did_you_mean
 from combdiff.iterative.convergence import Stopping
-from combdiff.iterative.diis import amplitudes_by_diis, guessed
+from combdiff.iterative.diis import guessed, root_by_diis
 from combdiff.manybody.diagrams import Vertex
 from combdiff.manybody.equations import DiagramTerm, Equation, function_of, tensors_in
 from combdiff.manybody.labelling import TensorFactor
@@ -40,15 +40,20 @@ def solve(
     # The first call checks the user's tensors, and that the guess has the symmetry that packing assumes.
     residuals(start)
     unchecked = residuals.options(checks="none")
-    return amplitudes_by_diis(
-        lambda amplitudes: packing.pack(unchecked(amplitudes)),
-        lambda vector: dict(zip(equations, packing.unpack(vector))),
+
+    def unpacked(vector: Any) -> dict[str, Any]:
+        return dict(zip(equations, packing.unpack(vector)))
+
+    solution = root_by_diis(
+        lambda vector: packing.pack(unchecked(unpacked(vector))),
         packing.pack(list(start.values())),
         _gaps(equations, known, packing, dtype),
         "the amplitude equations",
         stopping,
+        unpacked,
         is_analytic=not any(x.vertex.is_adjoint and x.vertex.name in equations for x in _factors(equations)),
     )
+    return unpacked(solution)
 
 
 def _factors(equations: Mapping[str, Equation]) -> list[TensorFactor]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from math import factorial, prod
 
 from combdiff.calculus.operators import projected
+from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, guard, multiply
@@ -17,8 +18,10 @@ from combdiff.ir.indices import Domain, Index, equal_in
 from combdiff.ir.symmetry import Move, Symmetry, block_symmetry
 from combdiff.manybody import drawing
 from combdiff.manybody.diagrams import Vertex
+from combdiff.manybody.formulas import BlockFormula, formula_of
 from combdiff.manybody.labelling import Axes, LabelledDiagram
 from combdiff.manybody.spaces import Label, OperatorBlock, Space, letters
+from combdiff.manybody.spin.equations import AdaptedEquation, adapted_equations
 from combdiff.printing import typeset
 from combdiff.printing.typeset import Typeset
 from combdiff.runtime.runner import Options
@@ -76,6 +79,24 @@ class Equation:
     def function(self) -> Function:
         """The Function of the tensors that occur, in the order of their declaration, and then of densities."""
         return function_of(self.name, self)
+
+    def spin_adapted(
+        self, shell: str = "closed", spins: Mapping[str, float] | None = None
+    ) -> dict[str, AdaptedEquation]:
+        """Its components by name: over spatial orbitals for a "closed" shell, or in spin blocks for an "open" one.
+
+        `spins` gives some tensors a spin by name: S for a closed shell, or their change of M_S for an open one.
+        Any other has 0, or 1/2 if it has an odd number of fermion legs.
+        """
+        if self._axes.named:
+            raise CombdiffError(
+                f"`{self.name}` has the named indices of a string, and their spins are not known"
+            )
+        return adapted_equations(self._formula, shell, spins, self.spaces, self.complex)
+
+    @cached_property
+    def _formula(self) -> BlockFormula:
+        return formula_of(self.name, self.symbol, self._axes, self.terms, self.spaces)
 
     def latex(self) -> str:
         """Math-mode LaTeX, with a sum over each repeated index implied."""

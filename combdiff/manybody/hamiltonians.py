@@ -13,6 +13,7 @@ import numpy as np
 from combdiff.errors import CombdiffError
 from combdiff.manybody.fcidump import read_fcidump
 from combdiff.manybody.mean_fields import integrals_of
+from combdiff.manybody.memory import check_fits
 from combdiff.manybody.orbitals import Integrals, Orbitals
 
 
@@ -103,8 +104,24 @@ class Hamiltonian:
         """The blocks of the Fock matrix and of ⟨pq||rs⟩, named as the parameters of a theory's Functions."""
         spaces = {"o": self._orbitals[: self.occupied], "v": self._orbitals[self.occupied :]}
         blocks = map("".join, product(("oo", "ov", "vv"), repeat=2))
+        sizes = self.occupied**2 + self.occupied * self.virtual + self.virtual**2, self.virtual**2
+        source = self._integrals.source
+        needed = sizes[0] ** 2 + sizes[1] ** 2 + source.work_size
+        check_fits(needed * self.fock.itemsize, f"the integrals over {len(self.fock)} spin orbitals")
         two_body = {f"v_{x}": self._integrals.antisymmetrised(*(spaces[s] for s in x)) for x in blocks}
+        source.release()
         return self.one_body("f", self.fock) | two_body
+
+    def _spin_raising(self) -> Any:
+        """The matrix of S₊, or None if the spins are mixed or the overlap of the α and β orbitals is not known."""
+        every, own, overlap = self._integrals.orbitals, self._orbitals, self._integrals.overlap
+        if np.array_equal(every.rows[every.spins == 0], every.rows[every.spins == 1]):
+            overlap = np.eye(len(every.rows))
+        return (
+            None
+            if overlap is None
+            else overlap[np.ix_(own.rows, own.rows)] * (own.spins[:, None] < own.spins)
+        )
 
     def __repr__(self) -> str:
         return f"<combdiff.manybody.Hamiltonian of {self.occupied} occupied and {self.virtual} virtual spin orbitals>"

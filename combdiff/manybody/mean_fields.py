@@ -6,7 +6,9 @@ import numpy as np
 from opt_einsum import contract
 
 from combdiff.errors import CombdiffError, optional
+from combdiff.manybody.memory import check_fits
 from combdiff.manybody.orbitals import Integrals, Orbitals
+from combdiff.manybody.repulsion import AtomicRepulsion
 
 
 def integrals_of(mean_field: Any) -> Integrals:
@@ -29,15 +31,30 @@ def integrals_of(mean_field: Any) -> Integrals:
     def transformed(integrals: Any) -> Any:
         return sum(contract("...mn,mp,nq->...pq", integrals, part.conj(), part) for part in components)
 
-    half = transformed(_atomic_repulsion(mean_field, len(components[0])))
-    repulsion = transformed(half.transpose(2, 3, 0, 1))
-    core = coefficients.conj().T @ core @ coefficients
+    core, size = coefficients.conj().T @ core @ coefficients, len(components[0])
+    is_packed = not is_general and core.dtype.kind != "c"
+    # Packed integrals take n⁴/8 numbers, their transformation n⁴/4, and the ladder up to as many again.
+    needed = 5 * size**4 if is_packed else 3 * len(core) ** 4 * core.itemsize
+    check_fits(needed, f"the integrals over {size} basis functions")
+    given, restore = _atomic_repulsion(mean_field), optional("pyscf.ao2mo", "chemistry").restore
+    if is_packed and given.size != size**4:
+        # Copies, since they are transformed later, when the mean field may have changed.
+        packed, sets = restore(8, given, size).copy(), np.hsplit(coefficients.copy(), occupations.ndim)
+        repulsion: Any = AtomicRepulsion(packed, sets)
+    else:
+        half = transformed(given.reshape((size,) * 4) if given.size == size**4 else restore(1, given, size))
+        repulsion = np.ascontiguousarray(transformed(half.transpose(2, 3, 0, 1)), core.dtype)
     position = nuclear_dipole = None
-    if molecule.natm and molecule.nao == len(components[0]):
+    if molecule.natm and molecule.nao == size:
         position, nuclear_dipole = dipole_integrals(molecule)
         position = transformed(position)
-    repulsion = np.ascontiguousarray(repulsion, core.dtype)
-    return Integrals(orbitals, core, repulsion, mean_field.energy_nuc(), position, nuclear_dipole)
+    metric = np.asarray(mean_field.get_ovlp())
+    overlap = (
+        transformed(metric if metric.shape == (size, size) else np.eye(size))
+        if occupations.ndim == 2
+        else None
+    )
+    return Integrals(orbitals, core, repulsion, mean_field.energy_nuc(), position, nuclear_dipole, overlap)
 
 
 def determinant_orbitals(mean_field: Any) -> tuple[Any, Any]:
@@ -91,16 +108,11 @@ def _check(mean_field: Any) -> None:
         raise CombdiffError("the reference has no orbitals yet; call its `run()` first")
 
 
-def _atomic_repulsion(mean_field: Any, size: int) -> Any:
+def _atomic_repulsion(mean_field: Any) -> Any:
     """The integrals that the mean field itself used: fitted ones, a model's, or the molecule's."""
     # A basis that was chosen to fit the Coulomb energy alone is too poor for the other integrals.
     is_fitted = hasattr(getattr(mean_field, "with_df", None), "get_eri")
     if is_fitted and not getattr(mean_field, "only_dfj", False):
-        packed = mean_field.with_df.get_eri()
-    elif mean_field._eri is not None:
-        packed = mean_field._eri
-    else:
-        packed = mean_field.mol.intor("int2e", aosym="s8")
-    if packed.size == size**4:
-        return packed.reshape((size,) * 4)
-    return optional("pyscf.ao2mo", "chemistry").restore(1, packed, size)
+        return mean_field.with_df.get_eri()
+    # PySCF has no accessor for `_eri`, which is why pyproject.toml bounds its version.
+    return mean_field.mol.intor("int2e", aosym="s8") if mean_field._eri is None else mean_field._eri

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from inspect import signature
 from typing import TypeAlias
@@ -10,6 +10,8 @@ from typing import TypeAlias
 from combdiff.errors import CombdiffError
 from combdiff.functions import Function
 from combdiff.manybody.equations import Equation, function_of
+from combdiff.manybody.formulas import BlockFormula
+from combdiff.manybody.kernels import Derivation
 from combdiff.manybody.levels import ByLevel, as_levels
 from combdiff.manybody.operators import Algebra, Operator
 from combdiff.manybody.sectors import EquationOfMotion, Sector
@@ -30,6 +32,7 @@ class ProjectedEquations:
             raise CombdiffError("the transform of a Theory is a function of F, V and T") from None
         self.levels, self._transform = as_levels(levels), transform
         self._sectors: dict[Sector, EquationOfMotion] = {}
+        self._derivations: dict[Hashable, Derivation] = {}
         self.algebra = algebra = Algebra(Space("o", "occupied"), Space("v", "unoccupied"), complex=complex)
         fock, repulsion = algebra.operator("f", *algebra.blocks(1)), algebra.operator("v", *algebra.blocks(2))
         excitations = {n: algebra.operator(f"t{n}", "v" * n + "o" * n) for n in self.levels}
@@ -80,6 +83,14 @@ class ProjectedEquations:
             own = ProjectedEquations(self._transform, self.levels, complex=self.algebra.complex)
             self._sectors[key] = self._motion(own.hbar, key)
         return self._sectors[key]
+
+    def _derivation(
+        self, key: Hashable, formulas: Callable[[], Sequence[BlockFormula]], fixed: str
+    ) -> Derivation:
+        """Some formulas on their way to kernels, which are kept for the next Hamiltonian."""
+        if key not in self._derivations:
+            self._derivations[key] = Derivation(formulas(), fixed, self.algebra.complex)
+        return self._derivations[key]
 
     def _variant(self, highest: int, is_complex: bool) -> ProjectedEquations:
         """The same theory for integrals of this kind, with no determinant above the level `highest`."""

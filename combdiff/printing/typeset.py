@@ -117,9 +117,10 @@ def delta(first: str, second: str) -> Typeset:
     return Typeset("delta[{}]", r"\delta_{{{}}}").of(_listed([first, second]))
 
 
-def permutation(parts: Iterable[Sequence[str]]) -> Typeset:
+def permutation(parts: Iterable[Sequence[str]], letter: str = "P") -> Typeset:
     """The operator P(i/jk), which sums over the ways to deal the indices into these parts."""
-    return verbatim("P({})").of(verbatim("/").join(Typeset("", " ").join(map(name, x)) for x in parts))
+    dealt = verbatim("/").join(Typeset("", " ").join(map(name, x)) for x in parts)
+    return verbatim(letter + "({})").of(dealt)
 
 
 def normal_ordered(string: Iterable[tuple[str, bool]]) -> Typeset:

@@ -154,7 +154,8 @@ def test_a_sector_by_its_highest_block():
 
 
 def test_a_guess(water, state):
-    assert CCSD.solve(water, guess=state.amplitudes, max_iterations=1).energy == pytest.approx(state.energy)
+    for guess in (state.amplitudes, state.spin_adapted_tensors):
+        assert CCSD.solve(water, guess=guess, max_iterations=1).energy == pytest.approx(state.energy)
     with pytest.raises(CombdiffError, match="guess for `t1`"):
         CCSD.solve(water, frozen=1, guess=state.amplitudes)
 
@@ -274,11 +275,27 @@ def test_unconverged_orbitals_must_be_asked_for():
     assert CCSD.solve(Hamiltonian.from_pyscf(rough)).energy == pytest.approx(exact, abs=1e-9)
 
 
-def test_a_solution_above_its_reference_is_pointed_out():
+def test_a_hubbard_dimer_over_its_sites():
     on_site = np.einsum("pq,pr,ps->pqrs", *[np.eye(2)] * 3)
+    dimer = Hamiltonian.from_arrays([[0, -1], [-1, 0]], 4 * on_site, 2)
+    assert CCSD.solve(dimer).energy == pytest.approx(2 - np.sqrt(8))
     with pytest.warns(CombdiffWarning, match="not the ground state"):
-        state = CCSD.solve(Hamiltonian.from_arrays([[0, -1], [-1, 0]], 4 * on_site, 2))
-    assert state.energy == pytest.approx(2 + np.sqrt(8))
+        assert CCSD.solve(dimer, guess={}).energy == pytest.approx(2 + np.sqrt(8))
+
+
+def test_a_stretched_chain_on_which_diis_stalls():
+    reference = mean_field("; ".join(f"H 0 0 {2.2 * n}" for n in range(6)))
+    state, peer = CCSD.solve(reference), cc.CCSD(reference)
+    t1, t2 = (state.spin_adapted_tensors[name].T for name in ("t1", "t2"))
+    assert state.correlation_energy < -0.5
+    assert peer.update_amps(t1, t2, peer.ao2mo())[1] == pytest.approx(t2, abs=1e-6)
+
+
+def test_single_precision_at_first_changes_nothing(water, state, monkeypatch):
+    monkeypatch.setattr("combdiff.manybody.solutions._WORTH_SINGLE", 0)
+    mixed = CCSD.solve(water)
+    assert mixed.amplitudes["t2"] == pytest.approx(state.amplitudes["t2"], abs=1e-9)
+    assert mixed.density() == pytest.approx(state.density(), abs=1e-9)
 
 
 def test_a_loose_tolerance_still_separates_the_roots(water):

@@ -3,8 +3,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from combdiff.iterative.convergence import Stopping
-from combdiff.iterative.davidson import lowest_eigenvalues
-from combdiff.iterative.diis import amplitudes_by_diis
+from combdiff.iterative.davidson import DiagonalBlock, lowest_levels
+from combdiff.iterative.diis import root_by_diis
 from combdiff.manybody import ConvergenceError
 
 
@@ -18,9 +18,9 @@ def hidden_root():
 
 
 def roots(matrix, count, iterations=100):
-    return lowest_eigenvalues(
-        matrix.dot, matrix.diagonal().real, matrix.dtype, count, "it", Stopping(1e-8, iterations)
-    )
+    block = DiagonalBlock(matrix.dot, matrix.diagonal().real)
+    levels = lowest_levels([block], matrix.dtype, count, "it", Stopping(1e-8, iterations))
+    return np.array([level.value for level in levels])
 
 
 @pytest.mark.parametrize("count", [1, 4])
@@ -44,5 +44,7 @@ def test_no_convergence(hidden_root):
 
 def test_divergence():
     with pytest.raises(ConvergenceError, match="diverged") as caught:
-        amplitudes_by_diis(np.exp, np.array, np.zeros(2), -1e-3, "it", Stopping(1e-9, 50))
+        root_by_diis(
+            lambda x: 1 + np.exp(x), np.zeros(2), np.full(2, -1e-3), "it", Stopping(1e-9, 50), np.array
+        )
     assert np.isfinite(caught.value.last).all()
