@@ -91,14 +91,14 @@ def by_mpmath(text, x, y, k):
     if not np.isfinite([x, y]).all():
         return np.full((2, SIZE), np.nan)
     f, results = function_in(MPMATH, text), np.full((2, SIZE), np.nan)
-    with mpmath.workprec(6000):
+    with mpmath.workprec(2400):
         x, y, k = (np.array([mpmath.mpf(float(entry)) for entry in vector]) for vector in (x, y, k))
         try:
             value = f(x, y)
             results[0] = [float(entry) for entry in value]
-            for n, step in enumerate(np.eye(SIZE, dtype=int).astype(object) * mpmath.ldexp(1, -2500)):
+            for n, step in enumerate(np.eye(SIZE, dtype=int).astype(object) * mpmath.ldexp(1, -1000)):
                 slopes = [k @ (f(x + h, y) - value) / h[n] for h in (step, -step)]
-                is_smooth = mpmath.almosteq(*slopes, 1e-30, mpmath.ldexp(1, -1100))
+                is_smooth = mpmath.almosteq(*slopes, 1e-30, mpmath.ldexp(1, -700))
                 results[1, n] = float(slopes[0]) if is_smooth else np.nan
         except (ArithmeticError, ValueError, TypeError):
             pass

@@ -21,6 +21,7 @@ from combdiff.ir.polynomial import (
     unnamed,
 )
 from combdiff.operations.arithmetic import differs
+from combdiff.operations.table import constant
 from combdiff.simplify.axes import read_at
 
 _DEEPEST = 12
@@ -89,6 +90,9 @@ class _Vanishing:
         if not self.varies(element.tensor):
             return own if tensor.free_variables or tensor.rank else None
         arguments, row = _arguments(element) if depth < _DEEPEST else [], function_of(tensor)
+        if row is not None and row.partials[0] is constant:
+            # Only its last argument has a derivative.
+            return self.of_sum(arguments[1], order, depth) if len(arguments) == 2 and not row.jumps else None
         has_root = any(0 < f.power < 1 for terms in arguments for m in terms for f in m.factors)
         if order <= 1 and not has_root:
             return own

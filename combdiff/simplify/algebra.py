@@ -185,7 +185,7 @@ class AlgebraicLaws(Brackets):
             is_kept = factor.power != 1 or facts.is_sparse_constant(factor.tensor)
             if not is_kept and self.must_distribute(factor, monomial):
                 return substitute_factor(monomial, place, self.definition(factor))
-            if _reads_a_part(factor) and self._depth < _DEEPEST_REREADING:
+            if _reads_a_part(factor, self.as_written) and self._depth < _DEEPEST_REREADING:
                 self._depth += 1
                 part = self.power(self.as_product(self.definition(factor)), Fraction(factor.power))
                 self._depth -= 1
@@ -313,12 +313,16 @@ def _must_distribute(factor: Factor, monomial: Monomial) -> bool:
     return False
 
 
-def _reads_a_part(factor: Factor) -> bool:
+def _reads_a_part(factor: Factor, as_written: bool) -> bool:
+    """Tells whether a factor reads so little of an array that the array should not be computed for it."""
     tensor = factor.tensor
     if not isinstance(tensor, Array) or not tensor.axes:
         return False
     if isinstance(tensor.body, Position):
         return factor.args[0].terms != ((factor.args[0], 1),) and tensor.domains[0].kind != "periodic"
+    # To read each edge of a patchwork through every patchwork before it takes quadratic time.
+    if as_written and (tensor.rank == 1 or sum(bool(m.conditions) for m in facts.monomials_in(tensor)) > 1):
+        return False
     indices = factor.indices()
     long = [sum(index.domain.fixed_size is None for index in group) for group in (indices, tensor.axes)]
     return len(indices) < tensor.rank or (long[0] < long[1] and tensor.rank > 1)

@@ -5,6 +5,7 @@ from fractions import Fraction
 from itertools import permutations
 
 from combdiff.ir import terms as t
+from combdiff.ir.build import multiply
 from combdiff.ir.indices import Index, IndexExpr
 from combdiff.ir.operation import Elementwise
 from combdiff.ir.polynomial import (
@@ -28,6 +29,43 @@ def stable_form(function: Elementwise, args: Sequence[Monomial]) -> t.Scalar | N
     if any(factor.tensor.is_complex for arg in args for factor in arg.factors):
         return None
     return next(filter(None, (idiom(*args) for idiom in _IDIOMS.get(function.name, ()))), None)
+
+
+def smooth_square(base: Monomial) -> t.Scalar | None:
+    """Returns a square without the kink of an `abs` or a root that its base has as a factor, if it has one.
+
+    Through the kink the chain rule would give a second derivative of zero at zero.
+    """
+    steps: list[tuple[Monomial, int]] = [(Monomial(base.coefficient), 1)]
+    kink = base.unscaled()
+    while len(steps) < _MOST_SCALINGS and not (_arguments(kink, "abs") or _is_root(kink)):
+        parts, power = _arguments(kink, "multiply"), 1
+        if not parts:
+            parts, power = _arguments(kink, "divide"), -1
+        if not parts:
+            return None
+        inner, other = sorted(parts, key=lambda part: power > 0 and not _has_kink(part.unscaled()))
+        steps[:0] = [(Monomial(inner.coefficient), 1), (other, power)]
+        kink = inner.unscaled()
+    scalings = [step.term() ** power if power < 0 else step.term() for step, power in steps]
+    if inside := _arguments(kink, "abs"):
+        return apply("abs2", multiply([inside[0].term(), *scalings]))
+    if (root := _factor(kink)) is None or not _is_root(kink):
+        return None
+    square = root._replace(power=2 * root.power).term()
+    return apply(
+        "smooth_square", base.term(), multiply([square, *(twice for x in scalings for twice in (x, x))])
+    )
+
+
+def _is_root(value: Monomial) -> bool:
+    return (factor := _factor(value)) is not None and factor.power == t.HALF
+
+
+def _has_kink(value: Monomial, depth: int = 0) -> bool:
+    parts = _arguments(value, "multiply") or _arguments(value, "divide")[:1] if depth < 3 else []
+    inside = any(_has_kink(part.unscaled(), depth + 1) for part in parts)
+    return inside or _is_root(value) or bool(_arguments(value, "abs"))
 
 
 def _factor(value: Monomial) -> Factor | None:
@@ -169,6 +207,7 @@ def _of(inner: str, formula: Callable[[t.Scalar], t.Scalar], sign: int = 1) -> C
     return lambda value: next((formula(to_term([u])) for u in _arguments(value.scaled(sign), inner)), None)
 
 
+_MOST_SCALINGS = 8
 _ZERO = Monomial(Fraction(0))
 _IDIOMS: dict[str, tuple[Callable[..., t.Scalar | None], ...]] = {
     "divide": (_logistic, _softmax, _ratio_of_hyperbolics),

@@ -32,7 +32,7 @@ from combdiff.simplify.axes import conjugated, has_complex_factor, read_at, scal
 from combdiff.simplify.deferred import Deferred, deferred, is_contraction, is_open, operands_of
 from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.expansion_bounds import is_expandable
-from combdiff.simplify.stable_forms import stable_form
+from combdiff.simplify.stable_forms import smooth_square, stable_form
 
 _MULTIPLY, _DIVIDE, _DIFFERS = (ELEMENTWISE[name] for name in ("multiply", "divide", "differs"))
 _ABS, _ABS2 = ELEMENTWISE["abs"], ELEMENTWISE["abs2"]
@@ -64,7 +64,7 @@ class WrittenLaws(AlgebraicLaws):
             else:
                 total += part
             if len(total) == 2 and all(map(_is_number, total)):
-                total = tuple(filter(_is_nonzero, [Monomial(total[0].coefficient + total[1].coefficient)]))
+                total = _nonzero(Monomial(total[0].coefficient + total[1].coefficient))
         if len(total) == 2 and abs(total[0].coefficient) == abs(total[1].coefficient) != 1:
             # x / 2 + y / 2 must not become (x + y) / 2, which may overflow.
             return self._with_scale_inside(total[0]), total[1]
@@ -104,7 +104,7 @@ class WrittenLaws(AlgebraicLaws):
         product: Polynomial = (_ONE,)
         for factor, power in ordered:
             product = self._product(product, factor, _MULTIPLY if power > 0 else _DIVIDE, is_chain_rule)
-        return tuple(filter(_is_nonzero, product))
+        return _nonzero(*product)
 
     def _product(
         self, left: Polynomial, right: Polynomial, row: Elementwise, is_chain_rule: bool
@@ -167,8 +167,8 @@ class WrittenLaws(AlgebraicLaws):
             inside = self._deferred(row, (self._closed_factors(a, _is_quotient), b))
         elif _scales_exactly(a, b) or _scales_exactly(b, a):
             inside = a.times(b)
-        elif a == b and a == _plain_element(a):
-            inside = single(a.factors[0]._replace(power=2))
+        elif a == b and _is_one_factor(a):
+            inside = self.grouped(self.power((a,), Fraction(2)))
         else:
             inside = self._deferred(row, (a, b))
         mask = _with(outside, more)
@@ -185,20 +185,24 @@ class WrittenLaws(AlgebraicLaws):
         if exponent in (0, 1) or not any(m.factors for m in base):
             return scalars.power(self, base, exponent)
         whole, value = exponent.denominator == 1, self.simplest(base)
-        outside, inside = _split(value[0], True) if len(value) == 1 else (_ONE, _ZERO)
-        is_plain = len(inside.factors) == 1 and inside == single(inside.factors[0])
-        is_outside = outside.unscaled() == _ONE or (exponent > 0 and _is_mask(outside.unscaled()))
-        if is_plain and is_outside and (whole or outside.coefficient > 0):
+        mask, inside = _split(value[0], True) if len(value) == 1 else (_ONE, _ZERO)
+        is_masked = mask.unscaled() == _ONE or (exponent > 0 and _is_mask(mask.unscaled()))
+        if is_masked and _is_one_factor(inside) and (whole or mask.coefficient > 0):
             simpler = self._power_of_power(inside.factors[0], exponent)
             if simpler is not None:
-                sign = outside.coefficient ** int(exponent) if whole else 1
-                return tuple(outside.unscaled().times(m).scaled(sign) for m in simpler)
+                mask = mask._replace(coefficient=mask.coefficient ** int(exponent) if whole else Fraction(1))
+                return tuple(map(mask.times, simpler))
         guards, value = facts.without_order_guards(value) if exponent > 0 else ((), value)
         element = self._unscaled(self.as_element(value, keep_phase=not whole))
         if not element.factors:
-            return scalars.power(self, tuple(filter(_is_nonzero, [element])), exponent)
+            return scalars.power(self, _nonzero(element), exponent)
         sign = element.coefficient ** int(exponent) if whole else Fraction(1)
-        return (Monomial(sign, (element.factors[0]._replace(power=exact(exponent)),), (), guards),)
+        return self._under(scaled(self._raised(element.factors[0], exponent), sign), (), guards)
+
+    def _raised(self, element: Factor, exponent: Fraction) -> Polynomial:
+        is_real_square = exponent == 2 and self._stabilises and not element.tensor.is_complex
+        smooth = smooth_square(single(element)) if is_real_square else None
+        return (single(element._replace(power=exact(exponent))),) if smooth is None else self.evaluate(smooth)
 
     def _power_of_power(self, factor: Factor, exponent: Fraction) -> Polynomial | None:
         """Returns a factor's power as one power, where that has the same values, NaN included."""
@@ -206,7 +210,7 @@ class WrittenLaws(AlgebraicLaws):
         if function_of(factor.tensor) is _ABS and power % 2 == 0:
             return self.power(self.applied(_ABS2, [scalars.argument_of(factor)]), power / 2)
         if exponent.denominator == 1 and factor.power.denominator == 1 or facts.is_nonnegative(base.tensor):
-            return (single(base._replace(power=exact(power))),)
+            return self._raised(base, power)
         if factor.power % 2 == 0 and not base.tensor.is_complex:
             return self.power(self.applied(_ABS, [(single(base),)]), power)
         return None
@@ -223,7 +227,7 @@ class WrittenLaws(AlgebraicLaws):
             if function is _MULTIPLY and any(is_indicator(f.tensor) for m in left + right for f in m.factors):
                 # Unlike `where`, a product with a truth value keeps a NaN.
                 return (self._deferred(function, (self.grouped(left), self.grouped(right))),)
-            return tuple(filter(_is_nonzero, self._product(left, right, function, False)))
+            return _nonzero(*self._product(left, right, function, False))
         if function is _ABS2:
             value = (self.as_element(args[0]),)
             return self._product(value, conjugated(value), _MULTIPLY, False) if value[0].coefficient else ()
@@ -264,7 +268,7 @@ class WrittenLaws(AlgebraicLaws):
             is_only = is_summed and is_alone and len(monomial.factors) == 1
             apart = tuple(m for m in operands if is_only and is_contraction(m, monomial.dummies))
             rest = tuple(m for m in operands if m not in apart)
-            return (*apart, *filter(_is_nonzero, [self.grouped(rest)])) if apart else None
+            return (*apart, *_nonzero(self.grouped(rest))) if apart else None
         a, b = operands
         if any(is_indicator(f.tensor) for f in a.factors + b.factors) and not tensor.is_low_rank:
             return None
@@ -296,7 +300,7 @@ class WrittenLaws(AlgebraicLaws):
         for factor in chosen:
             value = self._closed_element(factor._replace(power=1), contracts and factor.power == 1)
             if factor.power != 1:
-                value = self.grouped(self.power(tuple(filter(_is_nonzero, [value])), Fraction(factor.power)))
+                value = self.grouped(self.power(_nonzero(value), Fraction(factor.power)))
             (closed,) = closed.replacing([], (value,))
         return closed
 
@@ -306,7 +310,7 @@ class WrittenLaws(AlgebraicLaws):
         if contracts and tensor.row is None:
             # The planner may multiply this bracket out, so its terms are those of a contraction.
             return self.as_element(tuple(map(self._loosened, operands_of(factor))))
-        if len(factor.indices()) < tensor.rank:
+        if len(factor.indices()) < tensor.rank > 1:
             return self._value_of(tensor.row, operands_of(factor))
         if tensor not in self._values:
             self._values[tensor] = self._value_of(tensor.row, tensor.operands)
@@ -326,7 +330,7 @@ class WrittenLaws(AlgebraicLaws):
     def _value_of(self, row: Elementwise | None, operands: Polynomial) -> Monomial:
         if row is None:
             return self.as_element(operands)
-        args = [tuple(filter(_is_nonzero, [operand])) for operand in operands]
+        args = [_nonzero(operand) for operand in operands]
         value = scalars.applied(self, row, args)
         is_closed = len(value) == 1 and not any(isinstance(f.tensor, Deferred) for f in value[0].factors)
         return value[0] if is_closed else self.as_element(value)
@@ -357,8 +361,8 @@ def _is_number(monomial: Monomial) -> bool:
     return not (monomial.factors or monomial.dummies or monomial.conditions)
 
 
-def _is_nonzero(monomial: Monomial) -> bool:
-    return bool(monomial.coefficient)
+def _nonzero(*terms: Monomial) -> Polynomial:
+    return tuple(term for term in terms if term.coefficient)
 
 
 def _is_mask(monomial: Monomial) -> bool:
@@ -385,8 +389,8 @@ def _is_quotient(factor: Factor) -> bool:
     return isinstance(tensor, Deferred) and tensor.row is _DIVIDE and bool(tensor.operands[1].factors)
 
 
-def _plain_element(monomial: Monomial) -> Monomial | None:
-    return single(monomial.factors[0]._replace(power=1)) if monomial.factors else None
+def _is_one_factor(monomial: Monomial) -> bool:
+    return len(monomial.factors) == 1 and monomial == single(monomial.factors[0])
 
 
 def _scales_exactly(number: Monomial, other: Monomial) -> bool:
@@ -399,7 +403,7 @@ def _scales_exactly(number: Monomial, other: Monomial) -> bool:
 
 def _is_plain_outer_product(monomial: Monomial, a: Monomial, b: Monomial) -> bool:
     """Two elements have one product in either order. Left as they are, the planner can still take them apart."""
-    if not all(m == _plain_element(m) and not isinstance(m.factors[0].tensor, Deferred) for m in (a, b)):
+    if not all(_is_one_factor(m) and m.factors[0].power == 1 and not is_open(m.factors[0]) for m in (a, b)):
         return False
     first, second = ({*m.indices()} for m in (a, b))
     return abs(monomial.coefficient) == 1 and not first <= second and not second <= first

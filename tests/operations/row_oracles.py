@@ -140,6 +140,7 @@ ORACLES = {
     "multiply": binary(np.multiply),
     "divide": binary(np.divide, low=0.3, high=3.0),
     "differs": Oracle(np.hypot, "sqrt(x^2 + y^2)"),
+    "smooth_square": Oracle(np.square, "smooth_square(abs(x), x^2)"),
     "softplus": Oracle(lambda x: np.log1p(np.exp(x))),
     "re": Oracle(np.real),
     "im": Oracle(np.imag),

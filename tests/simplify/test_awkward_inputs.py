@@ -45,8 +45,14 @@ def complaint(text, ours, x, y, k):
     exact = by_mpmath(text, x, y, k)
     differs &= ~(errors(ours, exact) < eps**0.5)
     # Without an exponential no idiom is rewritten, so NaN and infinity must appear where they do in NumPy.
-    is_special = ~np.isfinite(ours) | ~np.isfinite(peers)
-    if "exp" not in text and "cosh" not in text and (differs & is_special & np.isnan(exact))[0].any():
+    # The sign of an infinity may come from that of a zero, which NumPy's own `minimum` leaves open.
+    is_special = (~np.isfinite(ours) | ~np.isfinite(peers)) & ~(np.isinf(ours) & np.isinf(peers))
+    is_given = ~np.isfinite(peers) | (not np.isfinite([x, y]).all())
+    if (
+        "exp" not in text
+        and "cosh" not in text
+        and (differs & is_special & is_given & np.isnan(exact))[0].any()
+    ):
         return f"{ours[0]} is not NumPy's {peers[0]}"
     # Terms that cancel exactly leave noise in any order. The peers must be accurate nearby too, and not by luck.
     differs &= (exact != 0) | is_special

@@ -166,6 +166,19 @@ def test_no_zero_is_guessed(body, x):
         assert not np.isfinite(cd.function(body).grad("x")(x)[0])
 
 
+@pytest.mark.parametrize(
+    "square",
+    [
+        lambda x: (np.linalg.norm(x) / 0.3) ** 2,
+        lambda x: (5 * np.sqrt(x @ x) / 1.5) ** 2,
+        lambda x: np.linalg.norm(x) * np.linalg.norm(x) / 0.09,
+        lambda x: np.sum((np.abs(x) / 0.3) ** 2),
+    ],
+)
+def test_the_square_of_a_distance_is_smooth_at_zero(square):
+    assert_allclose(cd.function(lambda x: np.exp(-square(x))).hessian("x")(ORIGIN), -2 / 0.09 * np.eye(2))
+
+
 def test_kernel_with_its_diagonal_has_a_gradient_in_its_length_scales():
     def total(scales, points):
         r = np.sqrt(np.sum(scales * (points[:, None] - points) ** 2, axis=-1))
