@@ -269,7 +269,8 @@ class Normaliser:
                 return algebra.sum([known[part] for part in term.terms], isinstance(term, t.Accumulation))
             case t.Mul():
                 is_chain_rule = term in self._pulled
-                return algebra.product([self._operand(f, is_chain_rule) for f in term.factors], is_chain_rule)
+                operands = [self._operand(f, is_chain_rule) for f in term.factors]
+                return algebra.product(operands + self._inner_masks(term), is_chain_rule)
             case t.Power():
                 return algebra.power(known[term.base], term.exponent)
             case t.Conj():
@@ -283,6 +284,12 @@ class Normaliser:
             case t.Guard():
                 return algebra.restricted(known[term.body], (), tuple(map(self._subscript, term.conditions)))
         raise TypeError(term)
+
+    def _inner_masks(self, product: t.Mul) -> list[tuple[Polynomial, int]]:
+        """Returns the masks of the products in a product. In `mask * a * b` the mask covers b too."""
+        inner = [self._polynomials[f] for f in product.factors if isinstance(f, t.Mul)]
+        masks = [s for terms in inner if len(terms) == 1 for s in facts.selectors(terms[0])]
+        return [((single(s),), 1) for s in masks if isinstance(s, Factor) and self.algebra.as_written]
 
     def _operand(self, factor: t.Scalar, is_chain_rule: bool) -> tuple[Polynomial, int]:
         """Returns a factor of a product, or what it divides by. The chain rule divides where a row says 1 / x."""

@@ -38,7 +38,7 @@ def smooth_square(base: Monomial) -> t.Scalar | None:
     """
     steps: list[tuple[Monomial, int]] = [(Monomial(base.coefficient), 1)]
     kink = base.unscaled()
-    while len(steps) < _MOST_SCALINGS and not (_arguments(kink, "abs") or _is_root(kink)):
+    while len(steps) < _DEEPEST and not (_arguments(kink, "abs") or _is_root(kink)):
         parts, power = _arguments(kink, "multiply"), 1
         if not parts:
             parts, power = _arguments(kink, "divide"), -1
@@ -82,9 +82,9 @@ def _contents(factor: Factor) -> Polynomial:
 
 
 def _terms(value: Monomial) -> Polynomial:
-    """Returns the terms of a bracket, or of its negative."""
+    """Returns the terms of a multiple of a bracket."""
     factor = _factor(value.unscaled())
-    terms = _contents(factor) if factor and factor.power == 1 and abs(value.coefficient) == 1 else ()
+    terms = _contents(factor) if factor and factor.power == 1 else ()
     return tuple(term.scaled(value.coefficient) for term in terms)
 
 
@@ -109,15 +109,22 @@ def _exponents(value: Monomial, sign: int = 1) -> list[t.Scalar]:
     return [u for u in found if u is not None] if len(terms) == 2 and None not in found else []
 
 
-def _summed_exponential(value: Monomial) -> tuple[Factor, tuple[Index, ...], t.Scalar] | None:
-    """For a sum of exp(u) over some indices, returns that element, the indices and u."""
-    terms = _terms(value)
-    if len(terms) != 1 or not terms[0].dummies or terms[0].conditions:
+def _summed_exponential(value: Monomial) -> tuple[tuple[Index, ...], Monomial] | None:
+    """For a sum of exp(u) over some indices, returns the indices and u."""
+    total, *others = _terms(value) or (value,)
+    if others or not total.dummies or any(index.domain.kind == "continuous" for index in total.dummies):
         return None
-    summand = terms[0]._replace(dummies=())
-    factor, exponent = _factor(summand), _exponent(summand)
-    is_discrete = all(index.domain.kind != "continuous" for index in terms[0].dummies)
-    return (factor, terms[0].dummies, exponent) if factor and exponent and is_discrete else None
+    return next(((total.dummies, u) for u in _arguments(total._replace(dummies=()), "exp")), None)
+
+
+def _shifted_logistic(value: Monomial) -> tuple[Fraction, t.Scalar] | None:
+    """Returns c and u for c * (1 + exp(u)), given as c + d * exp(v) with positive numbers c and d."""
+    terms = sorted(_terms(value), key=lambda term: bool(term.factors))
+    if len(terms) != 2 or terms[0].unscaled() != Monomial() or min(m.coefficient for m in terms) <= 0:
+        return None
+    c, d = (term.coefficient for term in terms)
+    exponent = _exponent(terms[1].unscaled())
+    return (c, exponent + apply("log", d / c)) if exponent else None
 
 
 def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
@@ -126,7 +133,8 @@ def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
     if (factor := _factor(below)) and factor.power in (2, 3, 4):
         base, times = single(factor._replace(power=1)), int(factor.power)
     if not (exponents := _exponents(base)):
-        return None
+        found = _shifted_logistic(base)
+        return found and above.term() * (apply("sigmoid", -found[1]) / found[0]) ** times
     a, b = exponents
     if times == 1 and {*(difference := _exponents(above, -1))} == {a, b}:
         return apply("tanh", (difference[0] - difference[1]) / 2)
@@ -142,15 +150,33 @@ def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
 
 def _softmax(above: Monomial, below: Monomial) -> t.Scalar | None:
     """exp(u) over its sum along some axes."""
-    found, element = _summed_exponential(below), _factor(above.unscaled())
-    if found is None or element is None or element.tensor is not found[0].tensor:
+    found, own = _summed_exponential(below), _arguments(above.unscaled(), "exp")
+    if found is None or not own or own[0].coefficient != found[1].coefficient:
         return None
-    summand, dummies, exponent = found
+    dummies, exponent = found
+    summand, element = _factor(exponent.unscaled()), _factor(own[0].unscaled())
+    if summand is None or element is None or element.tensor is not summand.tensor:
+        return None
     for places in permutations(zip(element.args, element.tensor.domains), len(dummies)):
         values: dict[Index, IndexExpr] = {d: arg for d, (arg, own) in zip(dummies, places) if own is d.domain}
-        if len(values) == len(dummies) and least_form(summand.substitute(values)) == least_form(element):
-            logits = t.Array(dummies, _unshifted(_arguments(single(summand), "exp")[0], dummies) or exponent)
+        if len(values) == len(dummies) and _least(summand.substitute(values)) == _least(element):
+            logits = t.Array(dummies, _unshifted(exponent, dummies) or exponent.term())
             return above.coefficient * application("softmax", [logits], len(dummies))[values.values()]
+    return None
+
+
+def _least(factor: Factor) -> tuple[Factor, int]:
+    """Returns one form for equal elements. Broadcasting reads an axis of size one at 0."""
+    ones = {index: index.domain.first for index in factor.indices() if index.domain.fixed_size == 1}
+    return least_form(factor.substitute(ones))
+
+
+def _times_reciprocal(*factors: Monomial) -> t.Scalar | None:
+    """exp(u) times one over a sum of exponentials."""
+    for above, other in permutations(factors):
+        parts = _arguments(other, "divide")
+        if parts and parts[0] == Monomial() and _arguments(above, "exp"):
+            return _softmax(above, parts[1])
     return None
 
 
@@ -170,23 +196,30 @@ def _ratio_of_hyperbolics(above: Monomial, below: Monomial) -> t.Scalar | None:
     return above.coefficient * apply("tanh", odd[0].term()) if odd and odd == even else None
 
 
-def _log_of_exponentials(value: Monomial) -> t.Scalar | None:
-    if exponents := _exponents(value):
-        a, b = exponents
-        return apply("softplus", a) if b is t.ZERO else apply("logaddexp", a, b)
+def _log_of_exponentials(value: Monomial, depth: int = 0) -> t.Scalar | None:
+    """The logarithm of a sum of exponentials, of which some may be 1, and some sums themselves."""
+    if depth and (exponent := _exponent(value)):
+        return exponent
     if found := _summed_exponential(value):
-        return application("logsumexp", [t.Array(found[1], found[2])], len(found[1]))[()]
-    return None
+        return application("logsumexp", [t.Array(found[0], found[1].term())], len(found[0]))[()]
+    terms = sorted(_terms(value) if depth < _DEEPEST else (), key=lambda term: not term.factors)
+    logarithms = [_log_of_exponentials(term, depth + 1) for term in terms] if len(terms) == 2 else []
+    if len(parts := list(filter(None, logarithms))) == 2:
+        return apply("softplus", parts[0]) if parts[1] is t.ZERO else apply("logaddexp", *parts)
+    shifted = _shifted_logistic(value)
+    return shifted and apply("log", shifted[0]) + apply("softplus", shifted[1])
 
 
-def _log_of_mean(value: Monomial) -> t.Scalar | None:
-    """The logarithm of a sum of exponentials over a positive constant, or times one."""
+def _log_of_multiple(value: Monomial) -> t.Scalar | None:
+    """The logarithm of a hyperbolic cosine or a sum of exponentials, times or over a positive constant."""
     total, count = _arguments(value, "divide") or (
         value.unscaled(),
-        Monomial(1 / Fraction(value.coefficient or 1)),
+        Monomial(1 / (value.coefficient or _ONE)),
     )
-    is_count = count != Monomial() and count.coefficient > 0 and not count.term().free_variables
-    logarithm = _log_of_exponentials(total) if is_count and _summed_exponential(total) else None
+    if count.coefficient < 0 or count.term().free_variables:
+        return None
+    inside = _arguments(total, "cosh")
+    logarithm = apply("logcosh", inside[0].term()) if inside else _log_of_exponentials(total)
     return logarithm and logarithm - apply("log", count.term())
 
 
@@ -207,16 +240,13 @@ def _of(inner: str, formula: Callable[[t.Scalar], t.Scalar], sign: int = 1) -> C
     return lambda value: next((formula(to_term([u])) for u in _arguments(value.scaled(sign), inner)), None)
 
 
-_MOST_SCALINGS = 8
+_DEEPEST = 8  # levels of an idiom
+_ONE = Fraction(1)
 _ZERO = Monomial(Fraction(0))
 _IDIOMS: dict[str, tuple[Callable[..., t.Scalar | None], ...]] = {
     "divide": (_logistic, _softmax, _ratio_of_hyperbolics),
-    "log": (
-        _log_of_exponentials,
-        _log_of_mean,
-        _log_of_probability,
-        _of("cosh", lambda u: apply("logcosh", u)),
-    ),
+    "multiply": (_times_reciprocal,),
+    "log": (_log_of_multiple, _log_of_probability),
     "log1p": (
         _of("exp", lambda u: apply("softplus", u)),
         _of("sigmoid", lambda u: -apply("softplus", u), -1),

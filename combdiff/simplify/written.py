@@ -39,6 +39,7 @@ _ABS, _ABS2 = ELEMENTWISE["abs"], ELEMENTWISE["abs2"]
 _ONE, _ZERO = Monomial(), Monomial(Fraction(0))
 # A number in this range may be applied sooner or later than it was written: outside a contraction, and inside.
 _MODEST, _REPRESENTABLE = 1 << 7, 10**30
+_ORDINARY = 10**6
 
 
 class WrittenLaws(AlgebraicLaws):
@@ -65,7 +66,11 @@ class WrittenLaws(AlgebraicLaws):
                 total += part
             if len(total) == 2 and all(map(_is_number, total)):
                 total = _nonzero(Monomial(total[0].coefficient + total[1].coefficient))
-        if len(total) == 2 and abs(total[0].coefficient) == abs(total[1].coefficient) != 1:
+        if (
+            len(total) == 2
+            and total[1].factors
+            and abs(total[0].coefficient) == abs(total[1].coefficient) != 1
+        ):
             # x / 2 + y / 2 must not become (x + y) / 2, which may overflow.
             return self._with_scale_inside(total[0]), total[1]
         return total
@@ -274,6 +279,8 @@ class WrittenLaws(AlgebraicLaws):
             return None
         if contracts:
             is_scaling = is_summed and not (a.free_indices() and b.free_indices())
+            # A constant such as 6.67e-11 may be all that keeps a product in range, and costs a vector little.
+            is_scaling &= tensor.rank > 1 or _is_within(a.coefficient * b.coefficient, _ORDINARY)
             if not (tensor.joins or tensor.contracts or (is_scaling and not _is_quotient(factor))):
                 return None
         elif tensor.row is _DIVIDE:

@@ -42,6 +42,7 @@ def softmax(x):
         (lambda x: np.exp(x) * np.exp(-2 * x), [double([300])]),
         (lambda x: 1.0 * (x / x.max(1, keepdims=True) == 1), [np.random.default_rng(0).random((99, 3))]),
         (lambda A, x: (A - np.diag(np.diag(A))) @ x, [0.5 + 1e20 * np.eye(2), double([1, 2])]),
+        (lambda m, r: np.sum(6.67e-11 * m[:, None] * m / r), [single([2e22, 6e20]), single([1e11, 2e11])]),
         (recurrence, [double([140, 160])]),
         (lambda x: x - x, [double([INF, 1, NAN])]),
         (lambda x: 0 * x, [double([INF, 1, NAN])]),
@@ -90,6 +91,8 @@ P, Q = special.expit(FAR), special.expit(-FAR)
         (lambda x: -np.log(1 - 1 / (1 + np.exp(-x))), np.logaddexp(0, FAR), P, P * Q),
         (lambda x: np.log(np.exp(2 * x) + np.exp(x)), np.logaddexp(2 * FAR, FAR), 1 + P, P * Q),
         (lambda x: np.log(np.cosh(x)), np.logaddexp(FAR, -FAR) - np.log(2), np.tanh(FAR), FAR == 0),
+        (lambda x: np.log(2 * np.cosh(x)), np.logaddexp(FAR, -FAR), np.tanh(FAR), FAR == 0),
+        (lambda x: 6 / (2 + 2 * np.exp(-x)), 3 * P, 3 * P * Q, 3 * P * Q * (Q - P)),
         (lambda x: np.sinh(x) / np.cosh(x), np.tanh(FAR), FAR == 0, 0 * FAR),
     ],
 )
@@ -111,6 +114,27 @@ def test_idioms_along_an_axis(axis):
     assert_allclose(cd.function(lambda x: np.log(np.exp(x) / np.exp(x).sum(**along)))(x), np.log(p))
     mean = cd.function(lambda x: np.sum(np.log(np.mean(np.exp(x), axis))))
     assert_allclose(mean.grad("x")(x), p)
+
+
+@pytest.mark.parametrize(
+    ("body", "oracle"),
+    [
+        (lambda x: np.log(np.exp(x[0]) + np.exp(x[1]) + np.exp(x[2])), special.logsumexp),
+        (lambda x: np.log(1 + np.sum(np.exp(x))), lambda x: special.logsumexp([0, *x])),
+        (lambda x: np.log(3 + 2 * np.exp(x)), lambda x: np.logaddexp(np.log(3), x + np.log(2))),
+        (lambda x: np.exp(x[1]) / np.sum(np.exp(x)), lambda x: special.softmax(x)[1]),
+        (lambda x: np.exp(x) * (1 / np.sum(np.exp(x))), special.softmax),
+        (lambda x: softmax(np.tri(3) @ x / 2), lambda x: special.softmax(np.cumsum(x) / 2)),
+    ],
+)
+def test_other_spellings_of_idioms(body, oracle):
+    for x in (double([900, 901, 1]), double([0.3, -1, 1])):
+        assert_allclose(cd.function(body)(x), oracle(x))
+
+
+def test_a_mask_in_a_derivative_covers_its_whole_product():
+    assert cd.function(lambda x, p: x**p).hessian("x")(0.0, 1.0) == 0
+    assert cd.function(lambda x, y: np.hypot(x, y) + special.xlogy(y, x)).grad("x")(0.0, 0.0) == 0
 
 
 def test_what_only_resembles_an_idiom_keeps_its_meaning():
