@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/has-chemistry
 	$(BIN)/combdiff show examples/coulomb.cd energy --wrt C
@@ -17,6 +17,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
 
 bench: $(VENV)/has-test $(VENV)/has-libraries
 	$(BIN)/python benchmarks/speed.py --write

@@ -57,6 +57,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether every derivative agreed with its finite difference."""
         return all(row.error <= self.tolerance for row in self.rows)
 
     def __bool__(self) -> bool:

@@ -57,7 +57,7 @@ def optional(module: str, extra: str) -> Any:
     except ImportError as error:
         raise CombdiffError(
             f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
-            f"install it with `pip install 'combdiff[{extra}]'`"
+            f"install it, or run `pip install '.[{extra}]'` in a clone of combdiff"
         ) from None
 
 

@@ -51,7 +51,12 @@ _PLAIN = frozenset([np.ndarray, float, int, complex, np.float64, np.complex128, 
 
 
 class Function:
-    """A function of the language. Get one from `load`, `loads`, `function`, or another one's derivatives."""
+    """A compiled function. Get one from `function`, `load`, `loads`, or another one's derivatives.
+
+    Call it on NumPy, PyTorch, JAX or Dask arrays, by position or by name. `str(f)` is its formula as a program, and
+    `f.latex()` the same for a paper. Each derivative takes the names of parameters, as in `f.grad("x")`, and is a
+    `Function` again.
+    """
 
     def __init__(
         self, definition: Definition, bound: Mapping[str, Any] | None = None, options: Options | None = None
@@ -67,6 +72,7 @@ class Function:
 
     @property
     def name(self) -> str:
+        """Its name in formulas and messages, such as `energy_grad_x`."""
         return self._definition.name
 
     @property

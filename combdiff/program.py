@@ -38,12 +38,17 @@ class Program:
 
 
 def loads(text: str, file: str = "<text>") -> Program:
-    """Compiles program text. `file` is the name that error messages give it."""
+    """Compiles program text. `file` is the name that error messages give it.
+
+    Each def becomes a `Function`::
+
+        energy = cd.loads("def energy(x: real[N]) = sum(i: x[i]^4)").energy
+    """
     if not isinstance(text, str):
         raise CombdiffError(f"`loads` takes program text, not {type(text).__name__}; `load` takes a path")
     return Program({name: Function(definition) for name, definition in read_program(text, file).items()})
 
 
 def load(path: str | PathLike[str]) -> Program:
-    """Compiles a `.cd` file."""
+    """Compiles a `.cd` file, as `loads` does text."""
     return loads(read_text(path, MOST_BYTES), str(path))

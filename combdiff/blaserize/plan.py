@@ -41,6 +41,7 @@ class Plan:
 
     @property
     def flops(self) -> int:
+        """The floating-point operations of one call, without the set-up."""
         return sum(step.flops for step in self.steps if not step.is_setup)
 
     def __repr__(self) -> str:

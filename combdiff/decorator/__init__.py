@@ -23,7 +23,13 @@ def function(first: Body | str = "", /, **types: str) -> Function | Callable[[Bo
     """Makes a `Function` of a Python function that uses NumPy, or `cd.sum` and `cd.array`.
 
     Keywords give the types of parameters, as in `A="complex[N, N] hermitian"`, and a first string holds
-    `domain` and `type` statements. A parameter with no type takes its rank and dtype from each call.
+    `domain` and `type` statements. A parameter with no type takes its rank and dtype from each call::
+
+        @cd.function(A="real[N, N] symmetric")
+        def energy(x, A):
+            return x @ A @ x
+
+        energy.grad("x")(np.ones(2), np.eye(2))
     """
     if isinstance(first, str):
         return lambda body: _decorated(body, first, types)

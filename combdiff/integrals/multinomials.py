@@ -66,6 +66,7 @@ class Auxiliaries:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the auxiliary functions, in the order in which they are returned."""
         return tuple(self._own)
 
     def __getitem__(self, name: str) -> Multinomial:

@@ -70,6 +70,7 @@ class Node(metaclass=_Interned):
         return cls(*fields)
 
     def with_children(self, replace: Callable[[Any], Any]) -> Any:
+        """Returns the same node with `replace` applied to each child."""
         fields = _map_nodes(self.fields, replace)
         return self if fields == self.fields else self._remake(*fields)
 
