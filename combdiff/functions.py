@@ -37,7 +37,7 @@ from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, running_form, simplify
 from combdiff.simplify.normalise import algebraic_source
 from combdiff.simplify.textbook import as_in_textbooks, textbook, type_facts
-from combdiff.sparsity.structure import has_constants
+from combdiff.sparsity.structure import has_literal_patterns
 
 if TYPE_CHECKING:
     from combdiff.checking import Report
@@ -111,7 +111,7 @@ class Function:
     def _is_sparse(self) -> bool:
         """Whether it has sparse results, bound arguments or constants."""
         given = self._definition.sparse_columns or any(map(is_sparse, self._bound.values()))
-        return bool(given) or has_constants(self._running.outputs)
+        return bool(given) or has_literal_patterns(self._running.outputs)
 
     @cached_property
     def _on_numpy(self) -> Callable[[Sequence[Any]], Any]:

@@ -1,6 +1,6 @@
 """Plans the product of an inverse with an array as a solve, so that the inverse is never formed."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -27,52 +27,63 @@ def can_wait(factor: Factor) -> bool:
 
 def with_plain_solve(monomial: Monomial, sizes: Mapping[Domain, int]) -> Monomial:
     """Collects what a large inverse multiplies into one array, where guards or shifts would hide the solve."""
-    is_plain = not selects(monomial) and not any(
-        facts.reading_conditions(f) or facts.support(f.tensor) or (is_inverse(f.tensor) and not can_wait(f))
-        for f in monomial.factors
+    inverses = [
+        (place, size)
+        for place, (term, _, _, power) in enumerate(monomial.factors)
+        if is_inverse(term)
+        and power == 1
+        and (size := prod(sizes[d] for d in term.domains[-term.width :])) >= _LARGE
+    ]
+    is_hidden = inverses and (
+        selects(monomial)
+        or any(
+            facts.reading_conditions(f)
+            or facts.support(f.tensor)
+            or (is_inverse(f.tensor) and not can_wait(f))
+            for f in monomial.factors
+        )
     )
-    for place, (term, args, conj, power) in enumerate(() if is_plain else monomial.factors):
-        if not is_inverse(term) or power != 1 or prod(sizes[d] for d in term.domains[-term.width :]) < _LARGE:
-            continue
-        batch, rows, columns = args[: term.batch], args[term.batch : -term.width], args[-term.width :]
-        for summed, free in ((columns, rows), (rows, columns)):
-            dummies, rest = _indices(summed), monomial.without(place)
-            inner = Monomial(
-                factors=tuple(f for f in rest.factors if not dummies.isdisjoint(f.indices())),
-                conditions=tuple(c for c in rest.conditions if not dummies.isdisjoint(c.free_indices)),
-            )
-            outer = rest._replace(
-                factors=tuple(f for f in rest.factors if f not in inner.factors),
-                conditions=tuple(c for c in rest.conditions if c not in inner.conditions),
-            )
-            is_apart = _indices(free).isdisjoint([*dummies, *inner.indices()]) and dummies.isdisjoint(
-                _indices(batch)
-            )
-            is_batch_plain = can_wait(Factor(term, (*batch, *fresh_axes(term.domains[term.batch :]))))
-            if not (is_apart and is_batch_plain and dummies <= {*monomial.dummies}):
-                continue
-            seen = {*outer.indices(), *_indices(batch)}
-            own = tuple(
-                d for d in monomial.dummies if d in dummies or (d in inner.indices() and d not in seen)
-            )
-            others = [
-                i
-                for i in dict.fromkeys([*sorted(_indices(batch), key=batch.index), *inner.indices()])
-                if i not in own
-            ]
-            new, result = (fresh_axes(term.domains[-term.width :]) for _ in range(2))
-            tied = tuple(equal_in(index.domain, index, arg) for index, arg in zip(new, summed))
-            side = _closed([*others, *new], inner._replace(dummies=own, conditions=inner.conditions + tied))
-            inverse = Factor(term, (*batch, *(result + new if summed is columns else new + result)), conj)
-            solution = _closed(
-                [*others, *result], Monomial(factors=(inverse, Factor(side, (*others, *new))), dummies=new)
-            )
-            factors = (*outer.factors, Factor(solution, (*others, *free)))
-            return with_plain_solve(
-                outer._replace(factors=factors, dummies=tuple(d for d in monomial.dummies if d not in own)),
-                sizes,
-            )
-    return monomial
+    offers = [
+        (count, solved)
+        for place, size in (inverses if is_hidden else ())
+        for transposed in (False, True)
+        for columns, solved in _with_solution(monomial, place, transposed)
+        if (count := prod(sizes[index.domain] for index in columns)) <= size
+    ]
+    return with_plain_solve(min(offers, key=lambda offer: offer[0])[1], sizes) if offers else monomial
+
+
+def _with_solution(
+    monomial: Monomial, place: int, transposed: bool
+) -> Iterator[tuple[list[Index], Monomial]]:
+    """Yields the indices of the right-hand sides, and the monomial with their solution, if that side is summed."""
+    (term, args, conj, _), rest = monomial.factors[place], monomial.without(place)
+    assert is_inverse(term)
+    batch, sides = args[: term.batch], (args[term.batch : -term.width], args[-term.width :])
+    free, summed = sides[::-1] if transposed else sides
+    dummies, (new, result) = _indices(summed), (fresh_axes(term.domains[-term.width :]) for _ in range(2))
+    inner = Monomial(
+        factors=tuple(f for f in rest.factors if not dummies.isdisjoint(f.indices())),
+        conditions=tuple(c for c in rest.conditions if not dummies.isdisjoint(c.free_indices)),
+    )
+    outer = rest._replace(
+        factors=tuple(f for f in rest.factors if f not in inner.factors),
+        conditions=tuple(c for c in rest.conditions if c not in inner.conditions),
+    )
+    inverse = Factor(term, (*batch, *(new + result if transposed else result + new)), conj)
+    is_apart = _indices(free).isdisjoint([*dummies, *inner.indices()]) and dummies.isdisjoint(_indices(batch))
+    if not (is_apart and can_wait(inverse) and dummies <= {*monomial.dummies}):
+        return
+    seen = {*outer.indices(), *batch}
+    own = tuple(d for d in monomial.dummies if d in dummies or (d in inner.indices() and d not in seen))
+    columns = [index for index in inner.indices() if index not in own and index not in batch]
+    others = [*inverse.indices()[: term.batch], *columns]
+    tied = tuple(equal_in(index.domain, index, arg) for index, arg in zip(new, summed))
+    side = _closed([*others, *new], inner._replace(dummies=own, conditions=inner.conditions + tied))
+    product = Monomial(factors=(inverse, Factor(side, (*others, *new))), dummies=new)
+    solution = Factor(_closed([*others, *result], product), (*others, *free))
+    left = tuple(d for d in monomial.dummies if d not in own)
+    yield columns, outer._replace(factors=(*outer.factors, solution), dummies=left)
 
 
 def _indices(subscripts: Sequence[IndexExpr]) -> set[Index]:

@@ -24,6 +24,7 @@ from combdiff.ir.terms import (
     Application,
     Array,
     Call,
+    Data,
     Loop,
     Named,
     Position,
@@ -91,11 +92,15 @@ def may_be_singular(tensor: Tensor) -> bool:
     )
 
 
-def is_sparse_constant(tensor: Tensor) -> bool:
+def has_literal_pattern(tensor: Tensor) -> bool:
     """Tells whether a tensor is a named matrix whose entries are placed by two literal tables."""
-    is_constant = isinstance(tensor, Named) and tensor.rank == 2 and not tensor.free_variables
-    terms = monomials_in(unnamed(tensor)) if is_constant else []
-    return len(terms) == 1 and len(find(terms[0].conditions, Lookup)) == 2
+    terms = monomials_in(unnamed(tensor)) if isinstance(tensor, Named) and tensor.rank == 2 else []
+    entries = find(terms[0].conditions, Lookup) if len(terms) == 1 else []
+    return (
+        len(entries) == 2
+        and all(isinstance(entry.table, Data) for entry in entries)
+        and len(terms[0].dummies) == 1
+    )
 
 
 def is_singular(factor: Factor) -> bool:

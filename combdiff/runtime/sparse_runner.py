@@ -26,7 +26,7 @@ from combdiff.runtime.sizes import check_table
 from combdiff.runtime.sparse_arguments import check_symmetry, coordinates, is_sparse
 from combdiff.simplify import running_form
 from combdiff.sparsity.rewriting import Entries, SparseRewriter
-from combdiff.sparsity.structure import Structure, has_constants
+from combdiff.sparsity.structure import Structure, has_literal_patterns
 
 _MOST_PATTERNS = 4
 
@@ -80,7 +80,7 @@ class SparseRunner:
             structure.split(x) for x in facts.tensors_in(definition.outputs) if is_inverse(x)
         )
         if not (solves or self.columns):
-            if not (matrices or library or has_constants(definition.outputs)):
+            if not (matrices or library or has_literal_patterns(definition.outputs)):
                 return None
             # Tables such as the labels of a batch change at each call, and need not be looked at.
             structure = Structure(sizes, matrices, ())

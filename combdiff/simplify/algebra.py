@@ -182,7 +182,7 @@ class AlgebraicLaws(Brackets):
     def _opened(self, monomial: Monomial) -> Polynomial | None:
         """Replaces one factor by its definition, where to compute the whole array would be wasteful or unsafe."""
         for place, factor in enumerate(monomial.factors):
-            is_kept = factor.power != 1 or facts.is_sparse_constant(factor.tensor)
+            is_kept = factor.power != 1 or facts.has_literal_pattern(factor.tensor)
             if not is_kept and self.must_distribute(factor, monomial):
                 return substitute_factor(monomial, place, self.definition(factor))
             if _reads_a_part(factor, self.as_written) and self._depth < _DEEPEST_REREADING:

@@ -225,6 +225,6 @@ def _connected(groups: Iterable[frozenset[Index]]) -> list[frozenset[Index]]:
     return found
 
 
-def has_constants(roots: Iterable[t.Tensor]) -> bool:
-    """Tells whether some tensors read a sparse constant."""
-    return any(map(facts.is_sparse_constant, facts.tensors_in(roots)))
+def has_literal_patterns(roots: Iterable[t.Tensor]) -> bool:
+    """Tells whether some tensors read a sparse matrix that a traced function closed over or assembled."""
+    return any(map(facts.has_literal_pattern, facts.tensors_in(roots)))

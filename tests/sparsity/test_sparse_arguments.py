@@ -134,6 +134,10 @@ BODIES = [
     lambda x, A: (A * x).sum() ** 2 + (x * A).sum() * x[0],
     lambda x, A: A.multiply(np.cos(x[:, None] - x)).sum() + (x[0] * A / x[1] - A.T).power(2).sum(),
     lambda x, A: x @ spsolve((A + sparse.diags(9 + x**2)).tocsc(), x),
+    lambda x, A: (
+        A @ sparse.csc_matrix((x, np.arange(9) % 4, np.arange(10) // 2 * 2 + np.arange(10) // 9), (9, 9))
+    ).sum(),
+    lambda x, A: np.sum((sparse.diags([x[1:], x], [-1, 0], shape=(9, 9)) * (A @ x)) ** 2),
     lambda x, A: np.sum(np.sin(A.toarray() @ x)) * (2 if sparse.issparse(A) else 3),
 ]
 
@@ -152,6 +156,21 @@ def test_a_large_constant_stays_sparse():
     A, x = laplacian(200_000), np.sin(np.arange(200_000))
     function = cd.function(lambda x: np.sum((A @ x) ** 2))
     assert_close(function.grad("x")(x), 2 * A.T @ (A @ x))
+
+
+def test_a_matrix_that_is_assembled_and_solved():
+    size = 50_000
+    ends, load = np.arange(size)[:, None] + [0, 1], np.sin(np.arange(size + 1))
+    rows, columns = np.repeat(ends, 2, 1).ravel(), np.tile(ends, 2).ravel()
+
+    def compliance(x):
+        K = sparse.coo_array((np.outer(np.exp(x), [2, -1, -1, 2]).ravel(), (rows, columns))).tocsc()
+        return load @ spsolve(K, load) + np.sum((K @ (K @ load)) ** 2) / 1000
+
+    x, v = rng.normal(size=(2, size)) / 4
+    value, gradient = cd.function(compliance).value_and_grad("x")(x)
+    assert_close(value, compliance(x))
+    assert_close(gradient @ v, slope(compliance, x, v, 1e-3), 1e-6)
 
 
 def test_the_older_classes_are_never_misread():

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import operator
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from combdiff.frontend.tracing.arrays import Traced, refuse, rule, run
-from combdiff.frontend.tracing.constants import lift, name_of
+from combdiff.frontend.tracing.constants import concrete, lift, name_of
 from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build
 from combdiff.ir import terms as t
-from combdiff.ir.indices import Domain, equal_in, fixed_domain, fresh, fresh_axes
+from combdiff.ir.indices import equal_in, fixed_domain, fresh, fresh_axes
 from combdiff.ir.symmetry import NO_SYMMETRY
 
 _OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "matmul": "matmul"}
@@ -102,21 +103,46 @@ def lifted(matrix: Any) -> TracedSparse:
         return TracedSparse(lift(matrix.toarray()), "array")
     name, entries = name_of(matrix, "S"), matrix.tocoo(copy=True)
     entries.sum_duplicates()
-    axes, entry = fresh_axes(map(current().sized, matrix.shape)), fresh(fixed_domain(entries.nnz))
-
-    def data(part: str, array: Any, values: Domain | None = None) -> t.Data:
-        declared = t.TensorType((entry.domain,), array.dtype.kind == "c", NO_SYMMETRY, values)
-        stored = array.astype("int64" if values else complex if declared.is_complex else float)
-        return t.Data(f"{name}_{part}", declared, array.shape, stored.tobytes())
-
-    tables = data("rows", entries.row, axes[0].domain), data("columns", entries.col, axes[1].domain)
-    places = [equal_in(axis.domain, axis, build.lookup(table, [entry])) for axis, table in zip(axes, tables)]
-    values = data("values", entries.data)
-    dense = Traced.of(
-        t.Named(name, t.Array(axes, build.contract([entry], build.guard(places, values[entry]))))
-    )
+    values = entries.data.astype(complex if matrix.dtype.kind == "c" else float)
+    declared = t.TensorType((fixed_domain(entries.nnz),), matrix.dtype.kind == "c")
+    dense = _scattered(name, t.Data(f"{name}_values", declared, values.shape, values.tobytes()), entries)
     dense.stored = matrix.dtype if matrix.dtype.kind in "fc" else None
     return TracedSparse(dense, sparse_kind(matrix))
+
+
+def _scattered(name: str, values: t.Tensor, pattern: Any) -> Traced:
+    """Returns the matrix that has these values at the places of a COO matrix's entries."""
+    axes, entry = fresh_axes(map(current().sized, pattern.shape)), fresh(values.domains[0])
+    places = []
+    for part, axis, own in zip(("rows", "columns"), axes, (pattern.row, pattern.col)):
+        declared = t.TensorType((entry.domain,), False, NO_SYMMETRY, axis.domain)
+        table = t.Data(f"{name}_{part}", declared, own.shape, own.astype("int64").tobytes())
+        places.append(equal_in(axis.domain, axis, build.lookup(table, [entry])))
+    body = build.contract([entry], build.guard(places, values[entry]))
+    return Traced.of(t.Named(name, t.Array(axes, body)))
+
+
+def is_sparse_class(value: Any) -> bool:
+    return isinstance(value, type) and hasattr(value, "tocoo") and value.__module__.startswith("scipy.sparse")
+
+
+@rule("sparse matrix")
+def _constructed(kind: type, given: Any, shape: Any = None) -> TracedSparse:
+    """Traces `csr_array(matrix)`, `csr_array((values, (rows, columns)))` and their kin."""
+    flavour = "matrix" if issubclass(kind, sys.modules["scipy.sparse"].spmatrix) else "array"
+    if not isinstance(given, tuple):
+        return TracedSparse(lift(_dense(given)), flavour)
+    values = lift(given[0])
+    if values.ndim != 1 or not kind.__name__.startswith(("coo", "csr", "csc")):
+        refuse(
+            f"`{kind.__name__}` cannot be traced from these parts; use `coo_array((values, (rows, columns)))`"
+        )
+    count, (places, shape) = int(values.shape[0]), concrete((given[1:], shape))
+    # A matrix of the values' own numbers tells where each belongs.
+    maker = sys.modules["scipy.sparse"].coo_array if len(places) == 1 else kind
+    pattern = maker((np.arange(count), *places), shape).tocoo()
+    ordered = values if np.array_equal(pattern.data, np.arange(count)) else values[pattern.data]
+    return TracedSparse(_scattered("S", t.Named("S_values", ordered.tensor), pattern), flavour)
 
 
 def combined(name: str, left: Any, right: Any) -> Any:
@@ -164,17 +190,15 @@ def _spsolve(A: Any, b: Any) -> Any:
     return solution[:, 0] if solution.ndim == 2 and solution.domains[1].fixed_size == 1 else solution
 
 
-def _diagonals(flavour: str, diagonals: Any, offsets: Any) -> TracedSparse:
+def _diagonals(
+    flavour: str, diagonals: Any, offsets: Any = 0, shape: Any = None, format: Any = None
+) -> TracedSparse:
     pairs = zip(diagonals, offsets) if np.ndim(offsets) else [(diagonals, offsets)]
     first, *rest = (run("diag", run("ravel", values), offset) for values, offset in pairs)
+    if any(x.shape != first.shape for x in rest) or (shape is not None and tuple(shape) != first.shape):
+        refuse("`diags` can be traced only for a square matrix whose diagonals are given in full")
     return TracedSparse(sum(rest, first), flavour)
 
 
-@rule("sparse.diags")
-def _diags(diagonals: Any, offsets: Any = 0, format: Any = None) -> TracedSparse:
-    return _diagonals("matrix", diagonals, offsets)
-
-
-@rule("sparse.diags_array")
-def _diags_array(diagonals: Any, offsets: Any = 0, format: Any = None) -> TracedSparse:
-    return _diagonals("array", diagonals, offsets)
+rule("sparse.diags")(partial(_diagonals, "matrix"))
+rule("sparse.diags_array")(partial(_diagonals, "array"))

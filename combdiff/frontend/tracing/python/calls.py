@@ -21,7 +21,7 @@ from combdiff.frontend.tracing.python import hooks, proxies
 from combdiff.frontend.tracing.python.builtin_rules import ALWAYS, BUILTINS
 from combdiff.frontend.tracing.python.rewriting import HOOKS, rewritten
 from combdiff.frontend.tracing.python.sources import recompiled
-from combdiff.frontend.tracing.sparse import lifted, sparse_kind
+from combdiff.frontend.tracing.sparse import is_sparse_class, lifted, sparse_kind
 from combdiff.frontend.tracing.trace import current
 from combdiff.frontend.tracing.writing import WRITERS, writable
 
@@ -185,6 +185,8 @@ def _call_library(function: Any, package: str, args: Any, named: dict[str, Any])
             # What the code does not overwrite must be the same in every trace.
             function = np.zeros if function is np.empty else np.zeros_like
         return function(*args, **named)
+    if is_sparse_class(function):
+        return run("sparse matrix", function, *args, **named)
     if sparse_kind(owner):
         return getattr(lifted(owner), name)(*args, **named)
     if isinstance(owner, np.ndarray):
