@@ -453,5 +453,5 @@ class Function:
 
 
 def restored(state: dict[str, Any]) -> Function:
-    """Stored pickles name this function, so it cannot move."""
+    """Rebuilds a pickled function. Stored pickles name this function, so it cannot move."""
     return Function(*unpacked(state))

@@ -75,7 +75,10 @@ def _meets_a_branch_cut(function: Definition, parameter: t.Variable) -> bool:
 
 
 def with_function(function: Definition, parameter: t.Unknown, given: t.Unknown | Definition) -> Definition:
-    """Every call of `parameter`, or of one of its pullbacks, becomes a call of `given` or of its own."""
+    """Puts a known function in place of an unknown one.
+
+    Every call of `parameter`, or of one of its pullbacks, becomes a call of `given` or of its own.
+    """
     parameters = tuple(p for p in function.parameters if p is not parameter)
     if isinstance(given, t.Unknown):
         return replace(function.replaced(_renaming(function, {parameter: given})), parameters=parameters)

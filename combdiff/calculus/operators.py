@@ -72,7 +72,10 @@ def hvp(function: Definition, names: Sequence[str]) -> Definition:
 
 
 def jacobian(function: Definition, names: Sequence[str]) -> Definition:
-    """Row r is the gradient of output r. For a complex output it is the holomorphic derivative."""
+    """Returns the definition of every derivative of every output.
+
+    Row r is the gradient of output r. For a complex output it is the holomorphic derivative.
+    """
     function, variables = _prepared(function, names, "jacobian")
     blocks = [_one_or_all([_jacobian(function, y, x) for x in variables]) for y in function.outputs]
     return _derived(function, "jacobian", names, function.with_outputs(blocks).result, function.labels)  # type: ignore[arg-type]

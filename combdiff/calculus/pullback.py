@@ -119,7 +119,7 @@ def _decomposition_pullback(term: t.Application, active: list[int], k: Tensor) -
 
 
 def jacobian(output: Tensor, variable: Tensor) -> Tensor:
-    """Of a real `output` in normal form. The output's axes come first."""
+    """Returns the Jacobian of a real `output` in normal form. The output's axes come first."""
     rows = fresh_axes(output.domains)
     unit = tabulate(output.domains, lambda *axes: guard(map(equal_in, output.domains, axes, rows), t.ONE))
     row = cotangents([(output, unit)], [variable])[variable]

@@ -187,7 +187,10 @@ def linear_part(formula: Scalar, fixed: Collection[Scalar], along: Collection[In
 
 
 def _linear_table(entry: t.Element, fixed: Collection[Scalar], along: Collection[Index]) -> Scalar | None:
-    """A table is a function of whole vectors. So each element that it reads needs a table of its own."""
+    """Returns a table that is linear in the elements that it reads.
+
+    A table is a function of whole vectors. So each element that it reads needs a table of its own.
+    """
 
     def key(element: t.Element) -> tuple[Tensor, tuple[IndexExpr | None, ...]]:
         return element.tensor, tuple(

@@ -15,7 +15,10 @@ from combdiff.ir.terms import Application, Tensor
 def array_call(
     row: ArrayOperation, written: Sequence[Any], subscripts: Subscripts, tensor: Callable[[Syntax], Tensor]
 ) -> Value:
-    """After the arrays may come the number of axes to work on, or the domain of the result's new axis."""
+    """Elaborates a call of an array operation.
+
+    After the arrays may come the number of axes to work on, or the domain of the result's new axis.
+    """
     count = len(row.inputs)
     takes_more = bool(row.new_letter) or (row.has_group and not row.is_reduction and count == 1)
     if not count <= len(written) <= count + takes_more:

@@ -70,7 +70,10 @@ class Binding:
         ]
 
     def _without_abs(self, test: Test) -> list[Test]:
-        """`abs(i - j) <= 1` is two bounds on an index, which can narrow a sum where a test of values cannot."""
+        """Returns a test, or the two bounds that it stands for.
+
+        `abs(i - j) <= 1` is two bounds on an index, which can narrow a sum where a test of values cannot.
+        """
         left: Any = test[0]
         if (
             left.data != "call"

@@ -166,7 +166,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], Sequence[int]]] = {
 
 
 def derivative(operator: str, value: Value, variables: Sequence[Any]) -> Definition:
-    """`variables` are parameters' names, or their positions from 1. A lone parameter need not be named."""
+    """Applies a derivative operator to a function.
+
+    `variables` are parameters' names, or their positions from 1. A lone parameter need not be named.
+    """
     function = as_function(value)
     names = [parameter.name for parameter in function.parameters]
     if len(names) == 1 and (not variables or (isinstance(value, t.Unknown) and len(variables) == 1)):

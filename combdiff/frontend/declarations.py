@@ -53,7 +53,7 @@ class Declarations:
         self.types[str(name)] = self.type(body)
 
     def domain(self, token: Token) -> Domain:
-        """An undeclared name is a plain domain."""
+        """Returns the domain of this name. An undeclared name is a plain domain."""
         if token.type == "NUMBER":
             return fixed_domain(self.whole_number(token))
         return self.domains.get(token) or Domain(str(token))
@@ -64,7 +64,7 @@ class Declarations:
         return int(token)
 
     def _length(self, size: Syntax) -> tuple[IndexExpr, int]:
-        """`(N + 1) / 2` rounds down."""
+        """Reads a domain's size. `(N + 1) / 2` rounds down."""
         if size.data == "product" and len(size.children) == 3 and size.children[1] == "/":
             length, divisor = self._size(size.children[0]), self._size(size.children[2])
             if not divisor.terms and divisor.constant > 0:

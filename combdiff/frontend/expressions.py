@@ -289,7 +289,10 @@ class Elaborator:
                 self.assumptions.append(sides)
 
     def _is_about_sizes(self, syntax: Any) -> bool:
-        """`assume N >= 3;` is checked at each call, and lets subscripts rely on it."""
+        """Tells whether an assumption is a bound on sizes.
+
+        `assume N >= 3;` is checked at each call, and lets subscripts rely on it.
+        """
         parts = syntax.children
         if syntax.data != "comparison" or len(parts) != 3 or parts[1] not in ("<", "<=", ">", ">="):
             return False

@@ -33,7 +33,10 @@ class Binder:
         self.index = fresh(domain, self.name)
 
     def get(self) -> Index:
-        """Before the domain is known this is a stand-in, and the body will be read again."""
+        """Returns the index that this binder stands for.
+
+        Before the domain is known this is a stand-in, and the body will be read again.
+        """
         if self.index is None:
             self.was_guessed = True
             return Index(self.name, UNDECIDED)

@@ -63,7 +63,7 @@ class Subscripts:
         return in_slots(args, tensor.domains)
 
     def _binders_in(self, syntax: Any) -> list[Binder]:
-        """Outside the subscripts of tables."""
+        """Finds the binders that an expression reads outside the subscripts of tables."""
         if syntax.data == "name":
             meaning = self.scope.names.get(syntax.children[0])
             return [meaning] if isinstance(meaning, Binder) else []
@@ -239,7 +239,10 @@ class Subscripts:
         )
 
     def _link(self, sides: Sequence[Syntax], values: Sequence[IndexExpr]) -> None:
-        """An index with no better evidence ranges over the domain of what it is compared with."""
+        """Notes that indices are compared.
+
+        An index with no better evidence ranges over the domain of what it is compared with.
+        """
         binders = [binder for side in sides for binder in self._binders_in(side)]
         tables = [atom.domain for value in values for atom, _ in value.terms if isinstance(atom, Lookup)]
         known = [i.domain for value in values for i in indices_in(value) if i.domain is not UNDECIDED]

@@ -110,7 +110,7 @@ def describe_shape(tensor: Tensor) -> str:
 
 
 def elementwise(operation: Callable[..., Scalar], *operands: Tensor) -> Array:
-    """Tensors must have the same domains; scalars go with anything."""
+    """Applies an operation to each element. Tensors must have the same domains; scalars go with anything."""
     widest = max(operands, key=lambda operand: operand.rank)
     for operand in operands:
         if operand.rank and operand.domains != widest.domains:

@@ -82,7 +82,7 @@ class Definition:
         return node.find(self.nodes(), Domain)
 
     def replaced(self, replacements: dict[Any, Any]) -> Definition:
-        """With variables, domains or closed tensors replaced. The caller sets the parameters that remain."""
+        """Returns it with variables, domains or closed tensors replaced. The caller sets the parameters."""
         parts: Iterator[Any] = iter(node.replace(self.nodes(), replacements))
         return replace(
             self,

@@ -78,7 +78,7 @@ def is_transcendental(tensor: Tensor) -> bool:
 
 @bottom_up
 def may_be_singular(tensor: Tensor) -> bool:
-    """Finite inputs may give it elements that are not finite."""
+    """Tells whether finite inputs may give it elements that are not finite."""
     function = function_of(tensor)
     if function is not None and (function.singular or function.indicator):
         return function.singular

@@ -328,7 +328,7 @@ def condition(value: IndexExpr, relation: Relation, modulus: Domain | None = Non
 
 
 def equal_in(domain: Domain, left: IndexExpr, right: IndexExpr) -> Condition:
-    """Two subscripts of one axis name the same element."""
+    """Returns the condition that two subscripts of one axis name the same element."""
     wraps = domain.kind == "periodic" or any(
         isinstance(e, Wrapped) and e.domain is domain for e in (left, right)
     )

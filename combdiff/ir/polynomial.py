@@ -118,7 +118,7 @@ class Monomial(NamedTuple):
         return self._replace(factors=tuple(f for n, f in enumerate(self.factors) if n not in positions))
 
     def replacing(self, places: Iterable[int], value: Polynomial) -> Polynomial:
-        """With `value` in place of some factors, inside the sum. It may read the dummies."""
+        """Puts `value` in place of some factors, inside the sum. It may read the dummies."""
         rest = self.without(*places)._replace(dummies=())
         products = (rest.times(m).avoiding(self.dummies) for m in value)
         return tuple(m._replace(dummies=m.dummies + self.dummies) for m in products)
@@ -138,7 +138,7 @@ def single(factor: Factor) -> Monomial:
 
 
 def exact(power: int | Fraction) -> int | Fraction:
-    """Whole powers are kept as ints, which are much faster."""
+    """Returns a whole power as an int, which is much faster than a Fraction."""
     return power.numerator if power.denominator == 1 else power
 
 
@@ -197,7 +197,7 @@ def is_inverse(tensor: Tensor) -> TypeGuard[Application]:
 
 
 def selects(monomial: Monomial) -> bool:
-    """It is zero in places, even if its factors are not numbers there."""
+    """Tells whether it is zero in places, even if its factors are not numbers there."""
     return bool(monomial.conditions) or any(is_indicator(factor.tensor) for factor in monomial.factors)
 
 

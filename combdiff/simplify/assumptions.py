@@ -86,7 +86,7 @@ def _multiples(matrix: Tensor) -> list[tuple[Tensor, Monomial]]:
 
 
 def _repeated(monomial: Monomial) -> Monomial:
-    """With x^2 written x * x, so that part of a power can match."""
+    """Writes x^2 as x * x, so that part of a power can match."""
     factors: list[Factor] = []
     for factor in monomial.factors:
         small = factor.power.denominator == 1 and 0 < factor.power <= _MOST_REPEATS
@@ -95,7 +95,10 @@ def _repeated(monomial: Monomial) -> Monomial:
 
 
 def _goes_in_circles(before: Monomial, after: Polynomial) -> bool:
-    """An identity such as A' = A has the same tensors on both sides, and is applied only towards the least form."""
+    """Tells whether a rewrite could be undone by the same identity.
+
+    An identity such as A' = A has the same tensors on both sides, and is applied only towards the least form.
+    """
     if len(after) != 1 or Counter(f.tensor for f in before.factors) != Counter(
         f.tensor for f in after[0].factors
     ):

@@ -45,7 +45,7 @@ def over(indices: Sequence[Index], polynomial: Polynomial) -> Abstraction:
 
 
 def shifted(polynomial: Polynomial) -> Abstraction:
-    """Over axes that start at the lowest subscript read, so that f(x[i + 1]) is an element of f(x)."""
+    """Abstracts over axes that start at the lowest subscript read, so that f(x[i + 1]) is an element of f(x)."""
     chosen: list[tuple[Index, IndexExpr]] = []
     for index in free_indices(polynomial):
         anchors = [

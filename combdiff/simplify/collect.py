@@ -20,7 +20,7 @@ TERM_CACHES.append(_canonical.clear)
 
 
 def merge_powers(monomial: Monomial) -> Monomial:
-    """x * x is x^2, x / x is 1, and 1j * 1j is -1."""
+    """Merges equal factors: x * x is x^2, x / x is 1, and 1j * 1j is -1."""
     powers: dict[Factor, int | Fraction] = {}
     coefficient, turns = monomial.coefficient, 0
     for tensor, args, conj, power in monomial.factors:

@@ -38,7 +38,7 @@ class Deferred(Tensor):
 
     @property
     def is_low_rank(self) -> bool:
-        """No array in it has all its axes, so it is larger than what it is made of."""
+        """Whether no array in it has all its axes, so that it is larger than what it is made of."""
         return bool(self.spans) and frozenset(self.axes) not in self.spans
 
 

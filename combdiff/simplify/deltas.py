@@ -79,7 +79,10 @@ def _eliminate_dummy(monomial: Monomial) -> Monomial | None:
 
 
 def _is_strided(value: IndexExpr, monomial: Monomial) -> bool:
-    """To solve m == 2 * i + b for b would leave a sum over all i for each m. As it stands, it is a scatter."""
+    """Tells whether a solution has a summed index with a stride.
+
+    To solve m == 2 * i + b for b would leave a sum over all i for each m. As it stands, it is a scatter.
+    """
     strided = (atom in monomial.dummies and abs(weight) > 1 for atom, weight in value.terms)
     plain = all(index.domain.kind in ("plain", "centered") for index in value.free_indices)
     return (
@@ -90,7 +93,7 @@ def _is_strided(value: IndexExpr, monomial: Monomial) -> bool:
 
 
 def _narrow_band(monomial: Monomial) -> Monomial | None:
-    """A sum over j with i <= j <= i + 2 becomes one over three offsets from i."""
+    """Turns a sum over j with i <= j <= i + 2 into one over three offsets from i."""
     bounds = [c for c in monomial.conditions if c.relation == ">=" and len(c.free_indices) > 1]
     for low, high in permutations(bounds, 2):
         gap = low.value + high.value
@@ -112,14 +115,17 @@ def _narrow_band(monomial: Monomial) -> Monomial | None:
 
 
 def _reluctance(dummy: Index, value: IndexExpr) -> tuple[bool, ...]:
-    """In delta(m, i + b) the long sum over i should go, and the short one over offsets stay."""
+    """Ranks the dummies that an equality could remove.
+
+    In delta(m, i + b) the long sum over i should go, and the short one over offsets stay.
+    """
     is_offset = dummy.domain.kind == "centered" or dummy.domain.fixed_size is not None
     is_foreign = all(index.domain is not dummy.domain for index in value.free_indices)
     return bool(range_of(dummy, value)), is_foreign, is_offset
 
 
 def _substitute_free_index(monomial: Monomial, position: int) -> Monomial:
-    """Under delta(i, j), x[j] is written x[i], so that like terms look alike."""
+    """Writes x[j] as x[i] under delta(i, j), so that like terms look alike."""
     equality = monomial.conditions[position]
     for atom, _ in reversed(equality.value.terms):
         if not isinstance(atom, Index) or atom in monomial.dummies:

@@ -64,7 +64,7 @@ def _outline_of(tensor: Tensor) -> Outline | None:
 
 
 def _outline(polynomial: Polynomial) -> Outline | None:
-    """None if it is over the budget for a trial."""
+    """Returns a polynomial's outline, or None if that is over the budget for a trial."""
     total: Outline = defaultdict(Fraction)
     if len(polynomial) > budgets.TRIAL_TERMS and not any(
         is_expandable(f) for m in polynomial for f in m.factors

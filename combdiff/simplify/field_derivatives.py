@@ -105,7 +105,7 @@ def _without_levi_civita(
 
 
 def _of_polynomial(polynomial: Polynomial, index: Index, component: Component) -> Scalar:
-    """No delta in the polynomial may involve `index`."""
+    """Differentiates a polynomial that has no delta in `index`."""
     terms = []
     for monomial in (m.avoiding(component) for m in polynomial):
         for place, factor in enumerate(monomial.factors):

@@ -23,7 +23,10 @@ def function_element(function: Elementwise, args: Sequence[Monomial]) -> Monomia
 
 
 def _of_one(function: Elementwise, value: Monomial) -> Monomial:
-    """The array has the axes of the argument's tensor, and inherits its whole group, however large."""
+    """Returns the element of a function of one argument.
+
+    The array has the axes of the argument's tensor, and inherits its whole group, however large.
+    """
     parity = function.parity(0)
     if not value.factors:
         sign = parity if parity and value.coefficient < 0 else 1
@@ -58,7 +61,10 @@ def _sign_change(factor: Factor, function: Elementwise) -> Move | None:
 
 
 def _of_several(function: Elementwise, args: Sequence[Monomial]) -> Monomial:
-    """Of the orders of its axes, the array takes the one in which the arguments sort first."""
+    """Returns the element of a function of several arguments.
+
+    Of the orders of its axes, the array takes the one in which the arguments sort first.
+    """
     axes, body, subscripts = shifted(tuple(args))
     moves = [identity(len(axes))]
     moves += [move for move in trial_moves(axes, body) if not (move.conj and function.branch_cut)]

@@ -8,7 +8,7 @@ from combdiff.simplify.egraph import EGraph
 
 
 def over_both_halves(monomial: Monomial, egraph: EGraph) -> Monomial:
-    """Any other monomial is returned as it is."""
+    """Turns a symmetric sum over i < j into half of one over i != j, and leaves any other as it is."""
     if len(monomial.conditions) != 1:
         return monomial
     (guard,) = monomial.conditions

@@ -128,7 +128,7 @@ def _shifted_logistic(value: Monomial) -> tuple[Fraction, t.Scalar] | None:
 
 
 def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
-    """x / (1 + exp(u))^n, where x may have exp(u) as a factor, and exp(a) / (exp(a) + exp(b))."""
+    """Rewrites x / (1 + exp(u))^n, where x may have the factor exp(u), and exp(a) / (exp(a) + exp(b))."""
     base, times = below, 1
     if (factor := _factor(below)) and factor.power in (2, 3, 4):
         base, times = single(factor._replace(power=1)), int(factor.power)
@@ -149,7 +149,7 @@ def _logistic(above: Monomial, below: Monomial) -> t.Scalar | None:
 
 
 def _softmax(above: Monomial, below: Monomial) -> t.Scalar | None:
-    """exp(u) over its sum along some axes."""
+    """Rewrites exp(u) over its sum along some axes."""
     found, own = _summed_exponential(below), _arguments(above.unscaled(), "exp")
     if found is None or not own or own[0].coefficient != found[1].coefficient:
         return None
@@ -172,7 +172,7 @@ def _least(factor: Factor) -> tuple[Factor, int]:
 
 
 def _times_reciprocal(*factors: Monomial) -> t.Scalar | None:
-    """exp(u) times one over a sum of exponentials."""
+    """Rewrites exp(u) times one over its sum."""
     for above, other in permutations(factors):
         parts = _arguments(other, "divide")
         if parts and parts[0] == Monomial() and _arguments(above, "exp"):

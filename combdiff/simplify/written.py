@@ -343,7 +343,7 @@ class WrittenLaws(AlgebraicLaws):
         return value[0] if is_closed else self.as_element(value)
 
     def shortest(self, body: Polynomial) -> Polynomial:
-        """Only contractions are multiplied out on trial."""
+        """Multiplies out the contractions on trial, and nothing else."""
         fixed = tuple(m for m in body if not _may_expand(m))
         if not fixed:
             return self._shortest(body)
@@ -409,7 +409,10 @@ def _scales_exactly(number: Monomial, other: Monomial) -> bool:
 
 
 def _is_plain_outer_product(monomial: Monomial, a: Monomial, b: Monomial) -> bool:
-    """Two elements have one product in either order. Left as they are, the planner can still take them apart."""
+    """Tells whether a product of two elements may stay a plain monomial.
+
+    Two elements have one product in either order. Left as they are, the planner can still take them apart.
+    """
     if not all(_is_one_factor(m) and m.factors[0].power == 1 and not is_open(m.factors[0]) for m in (a, b)):
         return False
     first, second = ({*m.indices()} for m in (a, b))
@@ -436,7 +439,10 @@ def _order_matters(left: Polynomial, right: Polynomial) -> bool:
 
 
 def _must_distribute(terms: Polynomial) -> bool:
-    """A delta between axes would be stored as a dense matrix, which costs nothing only if one is there already."""
+    """Tells whether a product with these terms must be taken term by term.
+
+    A delta between axes would be stored as a dense matrix, which costs nothing only if one is there already.
+    """
     if not any(map(ties_axes, terms)):
         return False
     axes = {index for monomial in terms for index in monomial.free_indices()}
@@ -500,7 +506,10 @@ def _split(monomial: Monomial, takes_masks: bool) -> tuple[Monomial, Monomial]:
 
 
 def _without_needless_masks(monomial: Monomial) -> Polynomial | None:
-    """A contraction in which nothing can be infinite needs no mask beside a factor that is zero there anyway."""
+    """Drops the masks that only repeat a factor's zeros, or returns None.
+
+    A contraction in which nothing can be infinite needs no mask beside a factor that is zero there anyway.
+    """
     if not monomial.dummies or any(map(facts.is_singular, monomial.factors)) or not is_contraction(monomial):
         return None
     needless = [
