@@ -1,6 +1,6 @@
 """Settings under which small arrays take the paths that are meant for large ones."""
 
-from combdiff.native import blocking, nests, ordering, selection, tilings
+from combdiff.native import blocking, halos, nests, ordering, selection, tilings
 
 
 def use_loops_everywhere(monkeypatch, short_axis=4, vector_bytes=32):
@@ -9,7 +9,8 @@ def use_loops_everywhere(monkeypatch, short_axis=4, vector_bytes=32):
     monkeypatch.setattr(selection, "LEAST_ELEMENTS", 0)
     monkeypatch.setattr(nests, "SHORT_AXIS", short_axis)
     monkeypatch.setattr(tilings, "CHUNK_COST", 0)
-    monkeypatch.setattr(tilings, "_TILE_BYTES", 2048)
+    monkeypatch.setattr(tilings, "TILE_BYTES", 2048)
+    monkeypatch.setattr(halos, "ROWS_PER_HALO", 2)
     monkeypatch.setattr(blocking, "_STRIP", 4)
     monkeypatch.setattr(ordering, "_SLIGHT_COST", 200)
 

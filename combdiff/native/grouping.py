@@ -130,11 +130,10 @@ class Grouping:
         for buffer in (buffer for buffer, recipe in self.recipes.items() if recipe.element is not None):
             place = places(buffer.shape, counters_for(buffer.shape))[0]
             nodes = in_order(self.book.element(buffer, place).parts)
-            own = {buffer: sum(cost_of(node) for node in nodes if node.op != "load") + 0.25}
-            is_transpose = (
-                isinstance(self.recipes[buffer].steps[0], LibraryCall) and len(counters_for(buffer.shape)) > 1
-            )
-            own[buffer] += _STORE_COST * is_transpose
+            paid = (x for x in nodes if x.op != "load" or self.book.buffers[x.detail] not in sources)
+            is_copy = isinstance(self.recipes[buffer].steps[0], LibraryCall)
+            is_transpose = is_copy and len(counters_for(buffer.shape)) > 1
+            own = {buffer: sum(map(cost_of, paid)) + 0.25 + _STORE_COST * is_transpose}
             for other, count in Counter(self.book.buffers[x.detail] for x in nodes if x.op == "load").items():
                 if (
                     other in sources
@@ -198,8 +197,12 @@ class Grouping:
             return False
         # What does not vary is made once, and only read from then on.
         is_kept = not buffer.varies and any(group.varies for group in loads)
-        is_far = self.book.storage(buffer).nbytes > _CACHED_BYTES
-        return self._costs[buffer] * (4 * repeats if is_kept else repeats - 1) <= _STORE_COST * (1 + is_far)
+        cost = _STORE_COST * (2 if self.book.storage(buffer).nbytes > _CACHED_BYTES else 1)
+        subscripts = (x for own in loads.values() for node in own for x in node.args[1:] if x.counters)
+        if len(counters_for(buffer.shape)) < 3 and any(x.op in ("linear", "wrap") for x in subscripts):
+            # A stencil can read it from a tile with a halo.
+            cost = _STORE_COST // 2
+        return self._costs[buffer] * (4 * repeats if is_kept else repeats - 1) <= cost
 
     def _fits_tiles(self, buffer: Buffer) -> bool:
         """Tells whether all its readers, and the nests between them, can run tile by tile along one of its axes."""

@@ -222,6 +222,11 @@ def load(storage: Storage, subscripts: Sequence[Instruction]) -> Instruction:
     return masked_load(storage, safe, TRUE)
 
 
+def in_bounds(node: Instruction) -> Instruction:
+    """A rule that clamps the subscripts of a load, for when its counters get a wider range."""
+    return load(node.detail, node.args[1:]) if node.op == "load" else node
+
+
 def masked_load(storage: Storage, subscripts: Sequence[Instruction], mask: Instruction) -> Instruction:
     """Zero where `mask` is false. Elsewhere the subscripts must be in range."""
     return instruction("load", storage.kind, mask, *subscripts, detail=storage)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import reduce
 from operator import and_
 
-from combdiff.native.instructions import Instruction, Storage, in_range, load
+from combdiff.native.instructions import Storage, in_bounds, in_range
 from combdiff.native.nests import Nest, cost_of
 
 # How much longer a loop may get.
@@ -65,9 +65,5 @@ def _moved(nest: Nest, host: Nest) -> Nest | None:
     if any(s.guard.counters for s in host.statements):
         return None
     inside = reduce(and_, [in_range(new, old.extent) for old, new in pairs])
-    moved = nest.rewritten(dict(pairs), _clamped)
+    moved = nest.rewritten(dict(pairs), in_bounds)
     return replace(moved, statements=tuple(replace(s, guard=s.guard & inside) for s in moved.statements))
-
-
-def _clamped(node: Instruction) -> Instruction:
-    return load(node.detail, node.args[1:]) if node.op == "load" else node

@@ -13,6 +13,7 @@ import numpy as np
 from combdiff.errors import CombdiffError
 from combdiff.native import job
 from combdiff.native.assembly import FunctionText, InstructionWriter, Placement, Register, literal
+from combdiff.native.halos import TILE_START, TILE_STOP
 from combdiff.native.instructions import ITEM_BYTES, Storage, load
 from combdiff.native.loops import write_nest
 from combdiff.native.machine import MachineCode, machine_code
@@ -175,6 +176,7 @@ class NativeKernel:
                 address, held = placements[storage]
                 back = write.binary("mul", start, -held.stride(stage.windows[storage]))
                 values.placements[storage] = Placement(write.address(address, storage.kind, back), held)
+            values.known.update({TILE_START: start, TILE_STOP: end})
             for loops in stage.body:
                 write_nest(values, loops, (start, end))
         write.line("ret void")

@@ -25,7 +25,10 @@ from combdiff.native.ordering import OrderedNest, is_slight
 def write_nest(values: InstructionWriter, loops: OrderedNest, tile: tuple[Register, Register]) -> None:
     """`tile` holds the first value of the tiled counter, and the one after its last."""
     write, order = values.function, loops.nest.counters
-    ranges = {index: tile if index is loops.tiled else (literal(0), literal(index.extent)) for index in order}
+    ranges = {index: (literal(0), literal(index.extent)) for index in order}
+    if loops.tiled in ranges:
+        stop = write.binary("add", tile[1], loops.halo)
+        ranges[loops.tiled] = tile[0], write.intrinsic("smin", stop, literal(loops.tiled.extent))
     with values.scope(), ExitStack() as strips:
         if loops.strip:
             start, stop = ranges[order[-1]]
@@ -134,7 +137,7 @@ class _NestWriter:
         if rows > 1:
             middle = write.binary("sub", stop, write.binary("urem", write.binary("sub", stop, start), rows))
             is_even = index.extent % rows == 0 and (
-                index is not self.loops.tiled or not self.loops.tile % rows
+                index is not self.loops.tiled or not (self.loops.tile % rows or self.loops.halo)
             )
             pieces = [(_unrolled(nest, index, rows), start, middle, rows), (nest, middle, stop, 1)][
                 : 2 - is_even
@@ -165,7 +168,7 @@ class _NestWriter:
                 values.vector = values.active = None
 
         is_even = index.extent % width == 0 and index not in self.loops.bounds
-        is_cut = index is self.loops.tiled and self.loops.tile % width != 0
+        is_cut = index is self.loops.tiled and (self.loops.tile % width != 0 or self.loops.halo > 0)
         is_short = interior.extent < width or (index is self.loops.tiled and self.loops.tile < width)
         if interior is index and is_even and not is_cut:
             version(False)
@@ -188,7 +191,7 @@ class _NestWriter:
         """Tells whether a long body can do without a masked version, since a few lanes may be done twice."""
         loops = self.loops
         is_wide = index is not loops.tiled or (
-            index not in loops.bounds and not 0 < index.extent % loops.tile < loops.width
+            index not in loops.bounds and not loops.halo and not 0 < index.extent % loops.tile < loops.width
         )
         totals = sum(statement.total is not None for statement in nest.statements)
         is_long = sum(index in node.counters for node in nest.instructions) >= 24 + 6 * totals

@@ -36,7 +36,7 @@ MOST_INTERLEAVED = 6
 _GATHER, _SCATTER, _ACROSS = 2.0, 3.0, 10.0
 # A lane adds up more terms than this in double precision.
 _MOST_SINGLE_TERMS = 128
-_CACHED_BYTES = 1 << 19
+_NEAR_BYTES, _CACHED_BYTES = 1 << 15, 1 << 19
 _SLIGHT_COST = 20_000
 
 
@@ -57,6 +57,8 @@ class OrderedNest:
     rows: int = 1
     # The innermost loop is cut into strips of this length, and all the others run for each strip.
     strip: int = 0
+    # The rows that it makes beyond its tile.
+    halo: int = 0
 
 
 def ordered(
@@ -150,7 +152,9 @@ def _orders(counters: tuple[Instruction, ...]) -> Iterator[tuple[Instruction, ..
 
 def _width(nest: Nest, lanes: int, extent: int) -> int:
     """A short body waits for its own results, unless it works on several vectors at once."""
-    if is_slight(nest):
+    # In a short row of a stencil, wide vectors would leave too much to the edges.
+    has_edges = any(node.op == "icmp" and nest.counters[-1] in node.counters for node in nest.instructions)
+    if is_slight(nest) or (has_edges and extent < 64 * lanes):
         return lanes
     depths: dict[Instruction, int] = {}
     for node in nest.instructions:
@@ -294,7 +298,13 @@ class _Estimate:
         # A loop that jumps through a large array defeats the prefetcher.
         jump = 0 if last is None else step_along(offset, last)
         share = self.tile_share if self.tiled in offset.counters and storage in self.cached else 1
-        is_far = storage.nbytes * share > _CACHED_BYTES and (jump is None or abs(jump) > 4 * self.lanes)
+        is_jump = jump is None or abs(jump) > 4 * self.lanes
+        is_far = is_jump and storage.nbytes * share > _CACHED_BYTES
         if step is None or not -1 <= step <= MOST_INTERLEAVED:
             return (per_lane + 10 * (is_far and step is not None and abs(step) > 64)) * self.lanes
-        return (step < 0) + max(step - 1, 0) + 6 * is_far
+        return (
+            (step < 0)
+            + max(step - 1, 0)
+            + 4 * is_far
+            + 2 * (is_jump and storage.nbytes * share > _NEAR_BYTES)
+        )

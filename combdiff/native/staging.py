@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import prod
 
-from combdiff.native import tilings
+from combdiff.native import halos, tilings
 from combdiff.native.instructions import (
     Instruction,
     Storage,
@@ -57,7 +57,7 @@ class TiledStage:
     def held(self, storage: Storage) -> Storage:
         """What there is of a storage in memory."""
         axis = self.windows.get(storage)
-        shape = [self.tile if n == axis else x for n, x in enumerate(storage.shape)]
+        shape = [self.tile + max(x - self.extent, 0) if n == axis else x for n, x in enumerate(storage.shape)]
         return replace(storage, shape=tuple(shape))
 
 
@@ -72,11 +72,13 @@ def staged(
     waiting, repeated = list(nests), set[Nest]()
     while waiting:
         tiling = tilings.next_tiling(waiting, repeated)
-        waiting = [nest for nest in waiting if nest not in tiling]
-        if not repeated.issuperset(tiling):
+        kept = {*results, *(node.detail for nest in updates for node in nest.loads)}
+        tiling, extent, replaced = halos.with_halos(tiling, [x for x in waiting if x not in tiling], kept)
+        waiting = [nest for nest in waiting if nest not in replaced]
+        if not repeated.issuperset(replaced):
             waiting = tilings.with_vast_remade(tiling, waiting, results, repeated)
-        needed = {*results, *(node.detail for nest in (*waiting, *updates) for node in nest.loads)}
-        builder = _StageBuilder(tiling, needed)
+        needed = {*kept, *(node.detail for nest in waiting for node in nest.loads)}
+        builder = _StageBuilder(tiling, extent, needed)
         for stage in [
             *(staged(builder.before, builder.before_written) if builder.before else ()),
             builder.stage,
@@ -97,13 +99,14 @@ def staged(
 class _StageBuilder:
     """Makes the stage of a tiling, with the nests that must run `before` it and `after` it."""
 
-    def __init__(self, tiling: Tiling, needed_later: Collection[Storage]) -> None:
+    def __init__(self, tiling: Tiling, extent: int, needed_later: Collection[Storage]) -> None:
         self.tiling = tiling
-        first = next(iter(tiling.values()))
-        extent = 1 if first is None else first.extent
+        self.halo = max(0 if index is None else index.extent - extent for index in tiling.values())
         shared = [x for nest, i in tiling.items() for x in nest.written if axis_along(nest, x, i) is None]
         chunks = _chunk_count(sum(nest.cost for nest in tiling), sum(x.size for x in shared), extent)
         tile = tile_length(tiling, extent, chunks)
+        if tile < (least := min(3 * halos.ROWS_PER_HALO * self.halo, extent // 2)):
+            tile = -(-extent // (extent // least // 2 * 2))
         self.stage = TiledStage(extent, tile, counter("chunk", min(chunks, -(-extent // tile))))
         self.before: list[Nest] = []
         self.after: list[Nest] = []
@@ -119,6 +122,7 @@ class _StageBuilder:
         stage, copies = self.stage, {}
         cached = {*stage.storages, *(storage for storage in nest.written if storage not in needed_later)}
         loops = self._with_packed_loads(ordered(nest, tiled, stage.tile, cached))
+        loops = replace(loops, halo=0 if tiled is None else max(tiled.extent - stage.extent, 0))
         complete = {statement.storage for statement in loops.nest.statements if statement.is_complete}
         for storage, total in nest.written.items():
             axis = axis_along(nest, storage, tiled)
@@ -167,6 +171,8 @@ class _StageBuilder:
 
         def packed(node: Instruction) -> Instruction:
             if node.op != "load" or vector is None or (axis := axis_to_pack(node, vector)) is None:
+                return node
+            if self.halo and loops.tiled in node.counters:
                 return node
             storage, (mask, *subscripts) = node.detail, node.args
             along = next((n for n, subscript in enumerate(subscripts) if subscript is loops.tiled), None)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from combdiff.native.instructions import Instruction, Storage, masked_load
 from combdiff.native.nests import LONG_AXIS, Nest
 
-_TILE_BYTES, _CACHED_BYTES = 1 << 18, 1 << 23
+TILE_BYTES, _CACHED_BYTES = 1 << 18, 1 << 23
 # A product rereads one matrix for each tile, so a tile has at least this many rows. They fill its blocks.
 _PRODUCT_ROWS = 48
 # The least work, in additions of one element, that is worth a chunk. It takes about ten microseconds.
@@ -36,6 +36,13 @@ def next_tiling(waiting: Sequence[Nest], repeated: Collection[Nest]) -> Tiling:
     # What a large nest may need as a whole is made before it.
     first = next((nest for nest in small if not any(x.detail in writers for x in nest.loads)), nests[0])
     tilings = [_grown(first, index, nests, writers, repeated) for index in first.tileable]
+    if any(nest.iterations > 4 * first.iterations for tiling in tilings for nest in tiling):
+        # The larger nests may do better with a tiling of their own.
+        alike = [nest for nest in nests if nest.iterations <= 4 * first.iterations]
+        alone = [_grown(first, index, alike, writers, repeated) for index in first.tileable]
+        tilings += [
+            x for x in alone if all(writers.get(y.detail, nest) in x for nest in x for y in nest.loads)
+        ]
     if not tilings or max(sum(nest.cost for nest in tiling) for tiling in tilings) < CHUNK_COST / 4:
         return {first: None}
     return max(tilings, key=_merit)
@@ -108,7 +115,7 @@ def _joins(nest: Nest, index: Instruction, tiling: Tiling, writers: Mapping[Stor
 def tile_length(tiling: Tiling, extent: int, chunks: int) -> int:
     along = {b for nest, i in tiling.items() for b, _ in nest.accesses if axis_along(nest, b, i) is not None}
     row_bytes = max(sum(storage.nbytes for storage in along) // extent, 1)
-    tiles = -(-extent * row_bytes // _TILE_BYTES)
+    tiles = -(-extent * row_bytes // TILE_BYTES)
     # Every chunk gets the same number of tiles.
     tile = -(-extent // (-(-tiles // chunks) * chunks))
     is_across = any(

@@ -22,7 +22,7 @@ def scipy_fft(name: str, x: Any, **options: Any) -> Any:
 
     threads = os.environ.get("OMP_NUM_THREADS", "")
     workers = 1 if x.size < 1 << 16 else int(threads) if threads.isdigit() and int(threads) else -1
-    if name[-1] in "2n":
+    if name[-1] in "2n" and x.dtype.kind == "c":
         # It is faster to begin along the rows, and to do the other axes in place.
         options["axes"] = options.get("axes", (-2, -1))[::-1]
     return getattr(fft, name)(x, workers=workers, **options)

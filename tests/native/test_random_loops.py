@@ -12,7 +12,7 @@ from loop_settings import use_loops_everywhere, use_no_loops
 from scipy import special
 
 import combdiff as cd
-from combdiff.native import selection
+from combdiff.native import halos, selection
 
 SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:16").split(":")))
 
@@ -25,6 +25,7 @@ SAME_SHAPE = [
     "np.exp(-np.abs({a}) ** 2)",
     "np.where({b}.real > 0.1, {a}, 0.5 * {b})",
     "np.roll({a}, {shift}, {axis}) - {b}",
+    "np.roll(np.tanh({a}.real - np.roll({a}.real, {shift}, {axis})), 1, {axis})",
     "{a}[::-1] * {b}",
     "{a}[:, ::-1] + {b}",
     "{a}[rows] * {b}",
@@ -48,6 +49,7 @@ ENDINGS = [
     "np.sum({a}[1:] * {b}[:-1])",
     "np.sum(np.sin({a})[np.arange(len(x)), rows % x.shape[1]])",
     "np.sum(special.logsumexp({a}.real @ {b}.real.T / 9, {axis}))",
+    "np.sum(np.sqrt(1 + np.abs({a}[1:, :-1] - {a}[:-1, :-1]) ** 2 + np.abs({a}[:-1, 1:] - {b}[1:, 1:]) ** 2))",
     "np.sum({a}[::2, 1:] ** 2)",
     "np.sum(np.sum({a}, axis={axis}) ** 2) / 9",
     "np.sum(np.min({a}.real, axis={axis}))",
@@ -93,7 +95,7 @@ def test_loops_agree_with_numpy(seed, monkeypatch):
     tolerance = 3000 * np.finfo(dtype).eps
     assert gradient.dtype == want.dtype
     np.testing.assert_allclose(value, objective(*arguments), rtol=tolerance, atol=tolerance * x.size)
-    np.testing.assert_allclose(gradient, want, rtol=0, atol=tolerance * max(np.abs(want).max(), 1))
+    np.testing.assert_allclose(gradient, want, rtol=0, atol=tolerance * max(np.nanmax(np.abs(want)), 1))
 
 
 def test_an_interior_as_long_as_another_axis(monkeypatch):
@@ -103,3 +105,28 @@ def test_an_interior_as_long_as_another_axis(monkeypatch):
     use_loops_everywhere(monkeypatch)
     x = np.random.default_rng(0).normal(size=(37, 70))
     np.testing.assert_allclose(cd.function(body)(x), body(x), atol=1e-14)
+
+
+def bent(x):
+    bond = x[1:] - x[:-1]
+    unit = bond / np.sqrt(1 + bond**2)
+    return np.sum(np.exp(unit[1:] * unit[:-1])) + np.sum(np.log(2 + unit))
+
+
+def wound(x):
+    link = np.sin(x - np.roll(x, 1, 0))
+    return np.sum(np.exp(link * np.roll(link, -2, 0)))
+
+
+@pytest.mark.parametrize(
+    "body, shape", [(bent, (1003,)), (bent, (61, 19)), (wound, (1003,)), (wound, (61, 19))]
+)
+def test_stencils_in_overlapping_tiles(body, shape, monkeypatch):
+    x, widened, widen = np.random.default_rng(0).normal(size=shape), [], halos._widened
+    _, want = cd.function(body).value_and_grad("x")(x)
+    use_loops_everywhere(monkeypatch)
+    monkeypatch.setattr(halos, "_widened", lambda *args: widened.append(args) or widen(*args))
+    value, gradient = cd.function(body).value_and_grad("x")(x)
+    assert widened
+    np.testing.assert_allclose(value, body(x), rtol=1e-13)
+    np.testing.assert_allclose(gradient, want, atol=1e-13)
