@@ -180,7 +180,16 @@ def time_minimum(library, method):
 def pymanopt_run(library, method, cost, start):
     import pymanopt
 
-    manifold = pymanopt.manifolds.UnitaryGroup(len(start))
+    class UnitaryGroup(pymanopt.manifolds.UnitaryGroup):
+        """That of Pymanopt 2.2.1 transposes without conjugating here, and so stops far from the minimum."""
+
+        def projection(self, point, vector):
+            return self.to_tangent_space(point, point.conj().T @ vector)
+
+        def inner_product(self, point, a, b):
+            return np.vdot(a, b).real
+
+    manifold = UnitaryGroup(len(start))
     back_end = pymanopt.function.jax if library == "jax" else pymanopt.function.pytorch
     if library == "jax":
         import jax

@@ -28,6 +28,7 @@ from combdiff.simplify.axes import (
     read_at,
     scaled,
 )
+from combdiff.simplify.basis_sums import is_whole_matrix_function
 from combdiff.simplify.brackets import Brackets
 from combdiff.simplify.collect import collect, merge_powers
 from combdiff.simplify.deltas import resolve_conditions
@@ -322,6 +323,8 @@ def _reads_a_part(factor: Factor, as_written: bool) -> bool:
         return factor.args[0].terms != ((factor.args[0], 1),) and tensor.domains[0].kind != "periodic"
     # To read each edge of a patchwork through every patchwork before it takes quadratic time.
     if as_written and (tensor.rank == 1 or sum(bool(m.conditions) for m in facts.monomials_in(tensor)) > 1):
+        return False
+    if is_whole_matrix_function(factor):
         return False
     indices = factor.indices()
     long = [sum(index.domain.fixed_size is None for index in group) for group in (indices, tensor.axes)]

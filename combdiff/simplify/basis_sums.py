@@ -13,7 +13,7 @@ from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.build import contract, guard, multiply
 from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, index_values, substitute
-from combdiff.ir.polynomial import unnamed
+from combdiff.ir.polynomial import Factor, unnamed
 from combdiff.ir.terms import Scalar, Tensor
 from combdiff.operations.matrices.pairs import basis_axis, decomposition_of
 
@@ -165,6 +165,15 @@ def _has_basis_sum(term: Scalar) -> bool:
 @facts.bottom_up
 def _holds_basis_sum(tensor: Tensor) -> bool:
     return isinstance(array := unnamed(tensor), t.Array) and _has_basis_sum(array.body)
+
+
+def is_whole_matrix_function(factor: Factor) -> bool:
+    """Tells whether a factor reads one of a stack of sums over a basis. The stack costs less than its decomposition."""
+    last = {arg for arg in factor.args[-2:] if isinstance(arg, Index)}
+    array = unnamed(factor.tensor)
+    if len(last) < 2 or array.rank < 3 or not isinstance(array, t.Array) or not isinstance(array.body, t.Sum):
+        return False
+    return any(basis_axis(x.tensor) and x.tensor.domains == array.domains for x in elements_in(array.body))
 
 
 def multiplied_out(term: Scalar, closed: Collection[Tensor] = ()) -> list[FlatProduct]:

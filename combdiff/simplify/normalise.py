@@ -407,6 +407,8 @@ class Normaliser:
         simpler = row.rewrite(closed) if row.rewrite else None
         if simpler is None:
             self.algebra.assumptions.add_facts_of(closed, self.scalar)
+        elif simpler not in self._forms:
+            self._readers[simpler] += self._readers[term]
         element = (
             (single(Factor(closed, subscripts)),) if simpler is None else self.scalar(simpler[subscripts])
         )
