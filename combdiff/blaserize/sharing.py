@@ -32,7 +32,9 @@ def part_of(factors: Sequence[Factor], places: Collection[int], kept: Collection
 
 
 def _signature(factors: Sequence[Factor]) -> Signature:
-    return tuple(sorted(factor.tensor.digest for factor in factors))
+    """Slices at different fixed places are told apart, so that a long product of them has few candidates."""
+    places = (sum(abs(arg.constant) for arg in factor.args if not arg.terms) for factor in factors)
+    return tuple(sorted(factor.tensor.digest + place for factor, place in zip(factors, places)))
 
 
 @term_cache(1 << 14)

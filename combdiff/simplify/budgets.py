@@ -13,6 +13,7 @@ BRACKET_TERMS = 6  # of a bracket that is opened in case something cancels
 FRACTION_TERMS = 12  # of a sum of fractions that are tried for merging
 EFFORT_PER_TERM = 3  # labellings for each term that an expansion is allowed
 INLINED_FACTORS = 12  # of an intermediate that is folded into its reader
+INLINED_SLICES = 2  # likewise, of matrices that are read from fixed places in a stack
 DEFERRED_STEPS = 16  # of written arithmetic that a contraction may still take apart
 DISTRIBUTED_TERMS = 256  # of a product of sums that have deltas
 LABELLINGS = 2_000  # tried for one monomial

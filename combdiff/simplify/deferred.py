@@ -75,6 +75,20 @@ def is_open(factor: Factor) -> bool:
     return isinstance(factor.tensor, Deferred) and factor.power == 1
 
 
+def contracted_factors(monomial: Monomial) -> list[Factor]:
+    """Returns the factors that a monomial will have once the contractions in it have come apart."""
+    found = []
+    for factor in monomial.factors:
+        tensor = factor.tensor
+        comes_apart = isinstance(tensor, Deferred) and tensor.row and (tensor.contracts or tensor.joins)
+        if comes_apart and factor.power == 1 and monomial.dummies:
+            summed = (operand._replace(dummies=monomial.dummies) for operand in operands_of(factor))
+            found += [inner for operand in summed for inner in contracted_factors(operand)]
+        else:
+            found.append(factor)
+    return found
+
+
 def is_contraction(monomial: Monomial, summed: tuple[Index, ...] = ()) -> bool:
     """Tells whether it sums along a product of arrays with different indices, if `summed` are summed too."""
     if any(isinstance(f.tensor, Deferred) and f.power == 1 and f.tensor.contracts for f in monomial.factors):

@@ -26,7 +26,7 @@ from combdiff.simplify import budgets
 from combdiff.simplify.algebra import AlgebraicLaws, position, ties_axes
 from combdiff.simplify.assumptions import oriented
 from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
-from combdiff.simplify.deferred import is_contraction
+from combdiff.simplify.deferred import contracted_factors, is_contraction
 from combdiff.simplify.field_derivatives import moved_inside, outside_constants, outside_symbols
 from combdiff.simplify.written import WrittenLaws
 
@@ -531,7 +531,12 @@ def _element(tensor: t.Tensor, outer: Iterable[IndexExpr]) -> Form:
 
 def _is_unwieldy(monomial: Monomial) -> bool:
     """A long product, or a convolution, which inside another would gather over both their windows."""
-    if len(monomial.factors) > budgets.INLINED_FACTORS:
+    factors = contracted_factors(monomial)
+    if len(factors) > budgets.INLINED_FACTORS:
+        return True
+    # The cotangents of the slices of one stack are written in one sum, where they share no partial products.
+    slices = [f for f in factors if len(f.args) > len(f.indices()) > 1 and not f.args[0].terms]
+    if len(slices) > budgets.INLINED_SLICES and monomial.dummies:
         return True
     shifted = [arg.free_indices for f in monomial.factors for arg in f.args if len(arg.free_indices) > 1]
     return any(
