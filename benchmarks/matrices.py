@@ -94,11 +94,19 @@ def namespace(library):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        module, expm, solve = jax.numpy, jax.scipy.linalg.expm, partial(jax.scipy.linalg.solve_triangular, lower=True)
+        module, expm, solve = (
+            jax.numpy,
+            jax.scipy.linalg.expm,
+            partial(jax.scipy.linalg.solve_triangular, lower=True),
+        )
     elif library == "torch":
         import torch
 
-        module, expm, solve = torch, torch.linalg.matrix_exp, partial(torch.linalg.solve_triangular, upper=False)
+        module, expm, solve = (
+            torch,
+            torch.linalg.matrix_exp,
+            partial(torch.linalg.solve_triangular, upper=False),
+        )
     else:
         from scipy import linalg
 
@@ -146,7 +154,9 @@ def time_gradient(library, name):
 def joint_diagonalisation(xp, order=40, count=6):
     """Returns the cost of making nearly commuting Hermitian matrices diagonal, their stack, and a start."""
     basis = np.linalg.qr(random_complex(order, order))[0]
-    stack = [basis * rng.normal(size=order) @ basis.conj().T + 0.05 * random_hermitian(order) for _ in range(count)]
+    stack = [
+        basis * rng.normal(size=order) @ basis.conj().T + 0.05 * random_hermitian(order) for _ in range(count)
+    ]
 
     def cost(U, A):
         return -xp.sum(xp.einsum("pn,kpn->kn", U.conj(), A @ U).real ** 2)
@@ -202,23 +212,37 @@ def pymanopt_run(library, method, cost, start):
 
 
 def in_fresh_process(*arguments):
-    return json.loads(subprocess.check_output([sys.executable, __file__, *arguments, *{"--cpu"} & {*sys.argv}]))
+    return json.loads(
+        subprocess.check_output([sys.executable, __file__, *arguments, *{"--cpu"} & {*sys.argv}])
+    )
 
 
 def gradient_table():
-    lines, gains = ["| Value and gradient | combdiff, ms | JAX | PyTorch | Gain |", "| --- |" + " ---: |" * 4], []
+    lines, gains = (
+        ["| Value and gradient | combdiff, ms | JAX | PyTorch | Gain |", "| --- |" + " ---: |" * 4],
+        [],
+    )
     for name, problem in PROBLEMS.items():
-        rows = np.array([in_fresh_process("gradient", library, name) for library in ("combdiff", "jax", "torch")])
+        rows = np.array(
+            [in_fresh_process("gradient", library, name) for library in ("combdiff", "jax", "torch")]
+        )
         assert np.allclose(rows[1:, 1:], rows[0, 1:], 1e-6, 1e-6), rows
         gains.append(rows[1:, 0].min() / rows[0, 0])
-        lines.append(f"| {problem.__doc__} | {' | '.join(f'{1e3 * x:.3g}' for x in rows[:, 0])} | {gains[-1]:.2f} |")
+        lines.append(
+            f"| {problem.__doc__} | {' | '.join(f'{1e3 * x:.3g}' for x in rows[:, 0])} | {gains[-1]:.2f} |"
+        )
     return "\n".join([*lines, f"| Geometric mean | | | | {np.exp(np.mean(np.log(gains))):.2f} |"])
 
 
 def minimum_table():
-    lines = ["| Minimiser | Method | First run, s | Second run, s | Minimum |", "| --- | --- |" + " ---: |" * 3]
+    lines = [
+        "| Minimiser | Method | First run, s | Second run, s | Minimum |",
+        "| --- | --- |" + " ---: |" * 3,
+    ]
     runs = [("combdiff", method) for method in ("L-BFGS-B", "trust-region")]
-    runs += [(library, method) for library in ("jax", "torch") for method in ("ConjugateGradient", "TrustRegions")]
+    runs += [
+        (library, method) for library in ("jax", "torch") for method in ("ConjugateGradient", "TrustRegions")
+    ]
     for library, method in runs:
         first, second, minimum = in_fresh_process("minimum", library, method)
         title = {"jax": "Pymanopt with JAX", "torch": "Pymanopt with PyTorch"}.get(library, library)

@@ -1,6 +1,6 @@
 """Localises the Wannier functions of the two lower bands of a tight-binding chain.
 
-The spread is ordinary NumPy. combdiff derives its gradient, and SciPy minimises it over the gauge.
+The spread is ordinary NumPy. combdiff derives its gradient, and SciPy minimises it over the unitary gauge.
 """
 
 import numpy as np
@@ -26,26 +26,15 @@ def adjoint(matrices):
     return matrices.conj().swapaxes(-1, -2)
 
 
-def rotation(X):
-    """A unitary matrix for each anti-Hermitian one: the square of its Cayley transform."""
-    one = np.eye(X.shape[-1])
-    half = np.linalg.solve(one - X / 4, one + X / 4)
-    return half @ half
-
-
 def phase_factors(U, M):
     """The mean of exp(-i STEP x) in each Wannier function. Its modulus is 1 for a function at one point."""
     return np.einsum("kmn,kmp,kpn->n", U.conj(), M, np.roll(U, -1, axis=0)) / len(U)
 
 
-@cd.function(
-    "domain K periodic",
-    X="complex[K, N, N] where [k,m,n] = -conj [k,n,m]",
-    M="complex[K, N, N]",
-)
-def spread(X, M):
+@cd.function("domain K periodic", U="complex[K, N, N] orthonormal", M="complex[K, N, N]")
+def spread(U, M):
     """The sum of the variances of the Wannier functions, in squared lattice constants."""
-    return np.sum(1 - np.abs(phase_factors(rotation(X), M)) ** 2) / STEP**2
+    return np.sum(1 - np.abs(phase_factors(U, M)) ** 2) / STEP**2
 
 
 def densities(bloch):
@@ -64,10 +53,10 @@ left, _, right = np.linalg.svd(adjoint(bloch) @ trial)
 bloch = bloch @ left @ right
 overlaps = adjoint(bloch) @ (np.exp(-1j * STEP * POSITIONS)[:, None] * np.roll(bloch, -1, axis=0))
 
-problem = spread.bind(M=overlaps).objective(X=np.zeros_like(overlaps))
+problem = spread.bind(M=overlaps).objective(U=np.tile(np.eye(BANDS), (CELLS, 1, 1)))
 history = [problem.fun(problem.x0)]
-result = problem.minimize(method="L-BFGS-B", tol=1e-12, callback=lambda x: history.append(problem.fun(x)))
-gauge = rotation(result.variables["X"])
+result = problem.minimize(callback=lambda x: history.append(problem.fun(x)))
+gauge = result.variables["U"]
 centres = np.sort(-np.angle(phase_factors(gauge, overlaps)) / STEP % 1)
 print(f"spread {history[0]:.4f} -> {result.fun:.4f} in {result.nit} steps; centres {centres.round(4)}")
 
