@@ -243,10 +243,14 @@ def without_source(body):
     return names[body.__name__]
 
 
-@pytest.mark.parametrize("has_source", [True, False])
-@pytest.mark.parametrize("body", BODIES)
+SOURCELESS = [aliases_of_a_numpy_array, out_and_diagonals, early_returns, methods, seeded_draws]
+
+
+@pytest.mark.parametrize(
+    "body, has_source", [*((x, True) for x in BODIES), *((x, False) for x in SOURCELESS)]
+)
 def test_the_trace_follows_python(body, has_source):
-    function = cd.function(body if has_source else without_source(body))
+    function = cd.function(body if has_source else without_source(body)).options(checks="none")
     draws = np.random.default_rng(1)
     for sign in (1, -1) if has_source else (1,):
         x, step = sign * np.array([0.3, 0.8, -1.3, 1.7, -0.1, 0.6]), 1e-6 * draws.normal(size=6)

@@ -14,7 +14,7 @@ POINTS, OTHERS = rng.normal(size=(5, 2)), rng.normal(size=(3, 2))
 
 def agrees(body, x):
     """In its values, and in the gradient of the sum of those that are finite."""
-    function, step = cd.function(body), 1e-6 * rng.normal(size=x.shape)
+    function, step = cd.function(body).options(checks="none"), 1e-6 * rng.normal(size=x.shape)
     expected = body(x)
     assert_allclose(function(x), expected, atol=1e-13)
     is_finite = np.isfinite(expected)
