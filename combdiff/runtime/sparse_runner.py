@@ -26,7 +26,7 @@ from combdiff.runtime.sizes import check_table
 from combdiff.runtime.sparse_arguments import check_symmetry, coordinates, is_sparse
 from combdiff.simplify import running_form
 from combdiff.sparsity.rewriting import Entries, SparseRewriter
-from combdiff.sparsity.structure import Structure, has_literal_patterns
+from combdiff.sparsity.structure import Sparsity, has_literal_patterns
 
 _MOST_PATTERNS = 4
 
@@ -75,7 +75,7 @@ class SparseRunner:
         matrices = [
             p for p in definition.parameters if isinstance(p, t.Variable) and is_sparse(values.get(p.name))
         ]
-        structure = Structure(sizes, matrices, definition.parameters)
+        structure = Sparsity(sizes, matrices, definition.parameters)
         solves = not library and any(
             structure.split(x) for x in facts.tensors_in(definition.outputs) if is_inverse(x)
         )
@@ -83,7 +83,7 @@ class SparseRunner:
             if not (matrices or library or has_literal_patterns(definition.outputs)):
                 return None
             # Tables such as the labels of a batch change at each call, and need not be looked at.
-            structure = Structure(sizes, matrices, ())
+            structure = Sparsity(sizes, matrices, ())
         return Pattern(self, structure, {x: values[x.name] for x in matrices}, values, library)
 
     def table(self, table: t.Tensor, values: Mapping[str, Any], sizes: Mapping[Domain, int]) -> Any:
@@ -114,7 +114,7 @@ class Pattern:
     def __init__(
         self,
         owner: SparseRunner,
-        structure: Structure,
+        structure: Sparsity,
         matrices: Mapping[t.Variable, Any],
         values: Mapping[str, Any],
         library: str | None,

@@ -38,7 +38,7 @@ from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry, identity
 from combdiff.simplify.axes import over
 from combdiff.sparsity.points import Points, distinct
 from combdiff.sparsity.rows import sparse_inverse, sparse_product
-from combdiff.sparsity.structure import Dyad, Structure
+from combdiff.sparsity.structure import Dyad, Sparsity
 
 # With fewer entries, to gather and scatter is faster than to make one of SciPy's matrices.
 _WORTH_A_CALL = 1 << 12
@@ -63,7 +63,7 @@ class SparseRewriter:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: Sparsity,
         matrices: Mapping[t.Variable, Entries],
         table: Callable[[t.Tensor], Any],
         uses_scipy: bool,

@@ -46,7 +46,7 @@ class _Sizes(dict[Domain, int]):
         return domain.fixed_size
 
 
-class Structure:
+class Sparsity:
     """`matrices` are the sparse arguments. A delta counts if its tables depend on no variable but `readable` ones."""
 
     def __init__(
