@@ -318,7 +318,7 @@ class Function:
     @cached_property
     def terms(self) -> tuple[Function, ...]:
         """The summands of the expanded canonical form, each a Function. There are none for zero."""
-        expanded = replace(expand(textbook(self._simplified)), origin=None)
+        expanded = replace(expand(textbook(self._simplified)), origin=None, sparse_columns=())
         return tuple(
             Function(
                 replace(expanded, result=t.Array(output.axes, monomial.term())), self._bound, self._options

@@ -41,6 +41,8 @@ class Options:
 
 def as_array(parameter: t.Variable, value: Any) -> Any:
     """Returns the argument as an array of numbers that its type allows, or raises."""
+    if hasattr(value, "tocoo"):
+        raise CombdiffError(f"`{parameter.name}` cannot be sparse here; `bind` it, or call its `toarray()`")
     try:
         array = np.asarray(value)
         array = (

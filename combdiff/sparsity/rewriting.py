@@ -42,6 +42,8 @@ from combdiff.sparsity.structure import Dyad, Sparsity
 
 # With fewer entries, to gather and scatter is faster than to make one of SciPy's matrices.
 _WORTH_A_CALL = 1 << 12
+# A matrix with more than one entry in this many is factorised faster as a dense one.
+_DENSE_SHARE = 8
 
 
 class Entries(NamedTuple):
@@ -105,6 +107,8 @@ class SparseRewriter:
     def _inverse(self, inverse: t.Application, sparse: Polynomial, dyads: Sequence[Dyad]) -> t.Tensor:
         axes, sizes = canonical_axes(inverse.domains), self.structure.sizes
         places, values = self.entries(sparse, axes, range(inverse.batch, inverse.rank))
+        if _DENSE_SHARE * len(places[inverse.batch]) > self.structure.size(axes[inverse.batch :]):
+            return inverse.of(self.dense(inverse.args[0]))
         tables = []
         for side in (axes[inverse.batch : -inverse.width], axes[-inverse.width :]):
             offsets = [places[axis.serial] - self._origin.first(axis.domain) for axis in side]

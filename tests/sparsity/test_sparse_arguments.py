@@ -124,6 +124,8 @@ def test_bad_matrices_are_named():
     ]:
         with pytest.raises(cd.CombdiffError, match=message):
             function(X, A)
+    with pytest.raises(cd.CombdiffError, match="`bind` it"):
+        function.objective(x=X, A=laplacian(SIZE))
     with pytest.raises(cd.CombdiffError, match="dense arrays only"):
         function.bind(A=laplacian(SIZE)).source()
 
@@ -150,6 +152,12 @@ def test_a_decorated_function_means_what_scipy_means(body, kind):
     for function, more in [(cd.function(body), [A]), (cd.function(lambda x: body(x, A)), [])]:
         value, gradient = function.value_and_grad("x")(X, *more)
         assert_close((value, gradient @ V), want, 1e-7)
+
+
+def test_a_function_with_a_sparse_argument_inside_a_trace():
+    A = random_matrix()
+    inner = of("x @ A @ x").bind(A=A, B=A)
+    assert_close(cd.function(lambda x: 2 * inner(x)).grad("x")(X), 2 * (A + A.T) @ X)
 
 
 def test_a_large_constant_stays_sparse():

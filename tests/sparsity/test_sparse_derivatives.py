@@ -115,5 +115,7 @@ def test_solves_with_a_sparse_matrix():
     A = sparse.diags_array([1j, 3, 0.5], offsets=[-1, 0, 2], shape=(250, 250))
     b, inverse = rng.normal(size=(250, 2)) + 1j, np.linalg.inv(A.toarray())
     assert_close(function(A, b), (inverse @ b, inverse.conj().T @ b, inverse))
+    full = A.toarray() + 0.01
+    assert_close(function(sparse.csr_array(full), b)[0], np.linalg.solve(full, b))
     with pytest.raises(cd.CombdiffError, match="singular"):
         function(sparse.eye_array(250, k=1), b)

@@ -11,6 +11,7 @@ from combdiff.frontend.builtins import as_function
 from combdiff.frontend.tracing.arrays import Traced, rule
 from combdiff.frontend.tracing.constants import lift, table, tabulated
 from combdiff.frontend.tracing.elementwise import mapped
+from combdiff.frontend.tracing.sparse import lifted, sparse_kind
 from combdiff.frontend.tracing.trace import current
 from combdiff.ir import build, node
 from combdiff.ir import terms as t
@@ -38,6 +39,7 @@ class FunctionParameter:
 
 @rule("inline")
 def _inline(function: Definition, values: Mapping[str, Any], sizes: Mapping[str, int]) -> Any:
+    values = {name: lifted(x).toarray() if sparse_kind(x) else x for name, x in values.items()}
     trace = current()
     domains = {
         domain: Domain(domain.name, domain.kind, integer(sizes[domain.name]))
