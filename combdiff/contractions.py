@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
+from combdiff.blaserize.source.module import module_source
 from combdiff.functions import Function
 from combdiff.ir import terms as t
 from combdiff.ir.build import contract, multiply
@@ -14,7 +15,9 @@ from combdiff.ir.indices import Domain, Index
 def for_any_size(function: Function, **typical: int) -> Callable[..., Any]:
     """Returns a function as NumPy code that is planned once, where a call would plan for each new shape."""
     scope: dict[str, Callable[..., Any]] = {}
-    exec(compile(function.source("numpy", **typical), f"<combdiff {function.name}>", "exec"), scope)
+    # Nobody reads this module, and a readable formula for its docstring can take longer than all the rest.
+    source = module_source([function._export("numpy", typical, with_formula=False)], "numpy")
+    exec(compile(source, f"<combdiff {function.name}>", "exec"), scope)
     return scope[function.name]
 
 

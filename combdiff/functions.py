@@ -387,7 +387,7 @@ class Function:
         """
         return module_source([self._export(library, sizes)], library)
 
-    def _export(self, library: str, sizes: Mapping[str, int]) -> Export:
+    def _export(self, library: str, sizes: Mapping[str, int], with_formula: bool = True) -> Export:
         if library not in list(NAMESPACES):
             raise CombdiffError(f'the library is "numpy", "torch" or "jax", not {library!r}')
         if self._definition.sparse_columns or any(map(is_sparse, self._bound.values())):
@@ -396,7 +396,7 @@ class Function:
             )
         target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
         schedule = scheduled(self._running, target)
-        return Export(schedule, str(self), self._bound, {**self._options.sizes, **sizes})
+        return Export(schedule, str(self) if with_formula else "", self._bound, {**self._options.sizes, **sizes})
 
     def objective(self, /, **start: Any) -> Objective:
         """This scalar as a function of one real vector, for `scipy.optimize`. `start` has every parameter."""

@@ -6,6 +6,7 @@ G depends on a distance R alone, so its derivatives too are taken one axis at a 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, TypeAlias
 
@@ -99,4 +100,6 @@ def _on_axis(operator: Operator, i: int, j: int) -> Multinomial:
 
 
 def _compiled(parts: Sequence[Multinomial]) -> Kernel:
-    return for_any_size(Function(nested("piece", parts, batched=True)), N=_PLANNED_BATCH)
+    # The nested form is short already, and a search for a shorter one would be most of a first call.
+    definition = replace(nested("piece", parts, batched=True), as_written=True)
+    return for_any_size(Function(definition), N=_PLANNED_BATCH)
