@@ -1,6 +1,7 @@
 """Density functionals. Each is an energy density in `functionals.cd`, and the core derives the rest."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -82,7 +83,8 @@ def _derivative(name: str, spins: int, order: int) -> Function:
     """The energy density, its pullback, and then that one's pushforwards."""
     if not order:
         form = f"{'gradient' if has_gradients(name) else 'local'}_{'closed' if spins == 1 else 'open'}"
-        return _program()[form].bind(e=_program()[name])
+        # The algebraic form cancels the polarisation of a closed shell, and merges powers of the density.
+        return Function(replace(_program()[form].bind(e=_program()[name])._definition, as_written=False))
     progress = Progress(f"differentiating {name}")
     variables, lower = _derivative(name, spins, 0).parameters, _derivative(name, spins, order - 1)
     result = lower.pushforward(*variables) if order > 1 else lower.pullback(*variables)
