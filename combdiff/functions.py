@@ -396,7 +396,9 @@ class Function:
             )
         target = Target(self._target(sizes, _NOMINAL_SIZE).sizes, library, any_size=True)
         schedule = scheduled(self._running, target)
-        return Export(schedule, str(self) if with_formula else "", self._bound, {**self._options.sizes, **sizes})
+        return Export(
+            schedule, str(self) if with_formula else "", self._bound, {**self._options.sizes, **sizes}
+        )
 
     def objective(self, /, **start: Any) -> Objective:
         """This scalar as a function of one real vector, for `scipy.optimize`. `start` has every parameter."""
