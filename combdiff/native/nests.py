@@ -19,6 +19,7 @@ from combdiff.native.instructions import (
     in_order,
     integer,
     linear,
+    masked_load,
     rewritten,
 )
 
@@ -130,6 +131,19 @@ class Nest:
         counters = tuple(values.get(index, index) for index in self.counters)
         running = None if self.running is None else values.get(self.running, self.running)
         return Nest(counters, tuple(statements), self.is_product, running)
+
+    def with_storages(self, others: Mapping[Storage, Storage]) -> Nest:
+        """The same nest, reading and writing other storages of the same shapes."""
+
+        def rule(node: Instruction) -> Instruction:
+            is_moved = node.op == "load" and node.detail in others
+            return masked_load(others[node.detail], node.args[1:], node.args[0]) if is_moved else node
+
+        if not any(storage in others for storage, _ in self.accesses):
+            return self
+        nest = self.rewritten({}, rule)
+        statements = [replace(s, storage=others.get(s.storage, s.storage)) for s in nest.statements]
+        return replace(nest, statements=tuple(statements))
 
 
 def long_extents(extents: Iterable[int]) -> list[int]:

@@ -285,7 +285,11 @@ class _Estimate:
             cost = 2 + self._access(statement.storage, offset, last, _SCATTER)
             if statement.total is not None and self.vector not in offset.counters:
                 cost = _ACROSS
-            elif statement.total is not None and self.tiled is not None and self.tiled not in offset.counters:
+            elif (
+                statement.total is not None
+                and self.tiled is not None
+                and self.tiled not in {*statement.subscripts}
+            ):
                 # A chunk's own copy of a total lies in whichever order suits.
                 cost = min(cost, 3) if self.vector in {*statement.subscripts} else cost
             total += cost * times(offset.counters)

@@ -8,9 +8,10 @@ from combdiff.blaserize.arrays import ORIGIN, Axis, Buffer, Dtype, Value, value_
 from combdiff.blaserize.steps import Step
 from combdiff.ir.indices import Index, fixed_domain
 from combdiff.native.grouping import Grouping, LoopGroup, Unit
+from combdiff.native.instructions import in_order
 from combdiff.native.joining import with_totals_joined
 from combdiff.native.kernel import KernelArray, NativeKernel
-from combdiff.native.nests import Nest, temporary
+from combdiff.native.nests import Nest, row_major, temporary
 from combdiff.native.recipes import RecipeBook
 from combdiff.native.triangles import over_fewer_points
 
@@ -59,10 +60,17 @@ def _is_small_step(unit: Unit) -> bool:
     return isinstance(unit, Step) and all(x.size < 1 << 16 for x in unit.results)
 
 
-def settle_layouts(nests: Iterable[Nest], results: Iterable[Buffer], book: RecipeBook) -> None:
+def settle_layouts(nests: Sequence[Nest], results: Iterable[Buffer], book: RecipeBook) -> None:
     """Orders the axes of all that the nests write, before any kernel is made of them."""
+    looked_up = {
+        storage
+        for nest in nests
+        for storage, subscripts in nest.accesses
+        if any(node.op == "load" for node in in_order(subscripts))
+    }
     for storage in (storage for nest in nests for storage in nest.written):
-        storage.order = temporary(storage.shape, storage.kind).order
+        # What a table picks should lie together.
+        storage.order = (row_major if storage in looked_up else temporary)(storage.shape, storage.kind).order
     for buffer in results:
         storage = book.storage(buffer)
         storage.order = tuple(range(len(storage.shape)))

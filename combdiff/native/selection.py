@@ -1,6 +1,6 @@
 """Chooses the buffers that loops will make. The rest are left to NumPy and BLAS."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from combdiff.blaserize import steps as s
@@ -54,6 +54,9 @@ def selected(procedure: s.Procedure, book: RecipeBook, vast: int) -> dict[Buffer
             thin[buffer] = recipe
     for part in _connected(chosen | thin):
         functions = sum(_elements(chosen[x]) for x in part if x in chosen and _applies_a_row(chosen[x]))
+        tall = Counter(x for buffer in part if buffer in thin for x in _inputs(thin[buffer]) if _is_tall(x))
+        # Two products with a tall matrix can read it once between them.
+        chosen |= {x: thin[x] for x in part if x in thin and any(tall[y] > 1 for y in _inputs(thin[x]))}
         # A product beside enough other work gains more from staying in cache than it loses to BLAS.
         chosen |= {x: thin[x] for x in part if x in thin and _elements(thin[x]) <= 2 * _TILED * functions}
     handed = {
@@ -74,6 +77,14 @@ def selected(procedure: s.Procedure, book: RecipeBook, vast: int) -> dict[Buffer
 def needs_blas(recipe: Recipe) -> bool:
     method = getattr(recipe.steps[0], "method", None)
     return isinstance(method, s.BatchedMatmul) and min(map(size_of, method[1:4])) > _TILED
+
+
+def _is_tall(buffer: Buffer) -> bool:
+    return (
+        len(buffer.shape) == 2
+        and buffer.size >= 16 * LEAST_ELEMENTS
+        and max(buffer.shape) >= 8 * min(buffer.shape)
+    )
 
 
 def _is_small(recipe: Recipe) -> bool:

@@ -78,7 +78,7 @@ def staged(
         if not repeated.issuperset(replaced):
             waiting = tilings.with_vast_remade(tiling, waiting, results, repeated)
         needed = {*kept, *(node.detail for nest in waiting for node in nest.loads)}
-        builder = _StageBuilder(tiling, extent, needed)
+        builder = _StageBuilder(tilings.with_whole_rows(tiling, needed), extent, needed)
         for stage in [
             *(staged(builder.before, builder.before_written) if builder.before else ()),
             builder.stage,

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from combdiff.native.instructions import Instruction, Storage, masked_load
-from combdiff.native.nests import LONG_AXIS, Nest
+from combdiff.native.instructions import Instruction, Storage
+from combdiff.native.nests import LONG_AXIS, Nest, with_fastest
 
 TILE_BYTES, _CACHED_BYTES = 1 << 18, 1 << 23
 # A product rereads one matrix for each tile, so a tile has at least this many rows. They fill its blocks.
@@ -164,22 +164,23 @@ def with_vast_remade(
     copies = {storage: replace(storage) for maker in makers for storage in maker.written}
     if not makers:
         return list(waiting)
-
-    def reading_copies(node: Instruction) -> Instruction:
-        is_moved = node.op == "load" and node.detail in copies
-        return masked_load(copies[node.detail], node.args[1:], node.args[0]) if is_moved else node
-
-    def moved(nest: Nest) -> Nest:
-        if not any(storage in copies for storage, _ in nest.accesses):
-            return nest
-        new = nest.rewritten({}, reading_copies)
-        new = replace(
-            new,
-            statements=tuple(replace(s, storage=copies.get(s.storage, s.storage)) for s in new.statements),
-        )
-        if nest in makers or nest in repeated:
-            repeated.add(new)
-        return new
-
     place = next(n for n, nest in enumerate(waiting) if any(node.detail in copies for node in nest.loads))
-    return list(map(moved, [*waiting[:place], *makers, *waiting[place:]]))
+    moved = {nest: nest.with_storages(copies) for nest in (*waiting[:place], *makers, *waiting[place:])}
+    repeated.update([new for old, new in moved.items() if old in makers or old in repeated])
+    return list(moved.values())
+
+
+def with_whole_rows(tiling: Tiling, needed_later: Collection[Storage]) -> Tiling:
+    """Lays out what is held only tile by tile in whole rows, if it meets an array as large that lies so."""
+    axes = {x: axis_along(nest, x, index) for nest, index in tiling.items() for x, _ in nest.accesses}
+    largest = max((x.size for x, axis in axes.items() if axis is not None and axis != x.order[-1]), default=0)
+    turned: dict[Storage, Storage] = {}
+    for nest, index in tiling.items():
+        for storage in (storage for storage in nest.written if storage not in needed_later):
+            axis = axis_along(nest, storage, index)
+            long = [n for n in storage.order if n != axis and storage.shape[n] >= 2 * LONG_AXIS]
+            if long and storage.order[-1] == axis and storage.size <= largest:
+                turned[storage] = replace(
+                    storage, order=with_fastest(long[-1], storage.shape, storage.kind).order
+                )
+    return {nest.with_storages(turned): index for nest, index in tiling.items()}
