@@ -15,7 +15,7 @@ _STRIP = 64
 _PLAIN = {"constant", "counter", "linear", "load", "fadd", "fsub", "fmul", "fneg", "fabs"}
 
 
-class Block(NamedTuple):
+class RegisterBlock(NamedTuple):
     """`width` values of `vector` by `rows` values of `unrolled`, inside loops in this order."""
 
     cycles: float
@@ -47,11 +47,13 @@ def is_like_a_product(nest: Nest) -> bool:
     )
 
 
-def best_block(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None) -> Block:
+def best_block(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None) -> RegisterBlock:
     return min(_blocks(nest, extents, tiled), key=lambda block: block.cycles)
 
 
-def _blocks(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None) -> Iterator[Block]:
+def _blocks(
+    nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction | None
+) -> Iterator[RegisterBlock]:
     lanes = vector_bytes() // ITEM_BYTES[nest.statements[0].value.kind]
     # Three quarters of the vector registers hold totals.
     registers = (24 if vector_bytes() == 64 else 12) - (0 if nest.is_product else 4)
@@ -69,12 +71,16 @@ def _blocks(nest: Nest, extents: Mapping[Instruction, int], tiled: Instruction |
                 most = max(registers // (vectors * len(nest.statements)), 1)
                 # The most rows that fit, or the most that leave none over.
                 for rows in {most, max(n for n in range(1, most + 1) if extents[unrolled] % n == 0)}:
-                    block = Block(0, order, vector, vectors * lanes, unrolled, rows, strip)
+                    block = RegisterBlock(0, order, vector, vectors * lanes, unrolled, rows, strip)
                     yield block._replace(cycles=_cycles(nest, block, vectors, extents, tiled))
 
 
 def _cycles(
-    nest: Nest, block: Block, vectors: int, extents: Mapping[Instruction, int], tiled: Instruction | None
+    nest: Nest,
+    block: RegisterBlock,
+    vectors: int,
+    extents: Mapping[Instruction, int],
+    tiled: Instruction | None,
 ) -> float:
     _, order, vector, width, unrolled, _, strip = block
 

@@ -45,7 +45,7 @@ _ARITHMETIC: dict[Arithmetic, Callable[..., Any]] = {
 }
 
 
-class Contribution(NamedTuple):
+class TermBox(NamedTuple):
     """For each point of a box, `at` gives an element of a buffer and the term that goes into it."""
 
     extents: tuple[int, ...]
@@ -58,7 +58,7 @@ class Recipe(NamedTuple):
     steps: Sequence[s.Step]
     element: Callable[[Place], Symbolic] | None = None
     total: Reduction | None = None
-    contributions: Sequence[Contribution] = ()
+    contributions: Sequence[TermBox] = ()
     # Each element is the total so far along the last axis.
     is_running: bool = False
 
@@ -238,9 +238,9 @@ class ElementReader:
         part = load.args[-1].low if buffer.dtype is Dtype.COMPLEX else 0
         return self.element(buffer, load.args[1 : 1 + len(buffer.shape)]).parts[part]
 
-    def boxes(self, buffer: Buffer) -> Sequence[Contribution]:
+    def boxes(self, buffer: Buffer) -> Sequence[TermBox]:
         """The contributions to a total, or else the elements themselves."""
-        own = Contribution(buffer.shape, lambda place: (place, self.element(buffer, place)))
+        own = TermBox(buffer.shape, lambda place: (place, self.element(buffer, place)))
         return self.recipes[buffer].contributions or [own]
 
 

@@ -11,7 +11,7 @@ from math import prod
 
 from combdiff.blaserize.arrays import Buffer
 from combdiff.blaserize.steps import Allocate, LibraryCall, Procedure, Step
-from combdiff.native.elements import Contribution, Place, Recipe, places
+from combdiff.native.elements import Place, Recipe, TermBox, places
 from combdiff.native.instructions import Instruction, counter, in_order, instruction, load
 from combdiff.native.nests import LONG_AXIS, Nest, Reduction, Statement, cost_of, long_extents, roots_of
 from combdiff.native.recipes import RecipeBook
@@ -79,7 +79,7 @@ def counters_for(extents: Iterable[int]) -> tuple[Instruction, ...]:
 
 def statements_of(
     buffer: Buffer,
-    box: Contribution,
+    box: TermBox,
     counters: Sequence[Instruction],
     total: Reduction | None,
     book: RecipeBook,
@@ -283,7 +283,7 @@ class Grouping:
     def _has_room(self, group: LoopGroup, buffer: Buffer) -> bool:
         return not group.is_alone and group.varies == buffer.varies and len(group.seen) <= _MOST_INSTRUCTIONS
 
-    def _group_for(self, buffer: Buffer, box: Contribution, readers: set[Unit]) -> LoopGroup | None:
+    def _group_for(self, buffer: Buffer, box: TermBox, readers: set[Unit]) -> LoopGroup | None:
         """The nest over the same box that has most in common with a buffer's recipe, and can precede its readers."""
         wanted = set(counters_for(box.extents))
         alike = [
@@ -293,9 +293,7 @@ class Grouping:
         shares = {group: self._best_pairing(buffer, box, group)[0] for group in alike if group not in later}
         return max((group for group in shares if shares[group]), key=shares.__getitem__, default=None)
 
-    def _best_pairing(
-        self, buffer: Buffer, box: Contribution, group: LoopGroup
-    ) -> tuple[int, list[Instruction]]:
+    def _best_pairing(self, buffer: Buffer, box: TermBox, group: LoopGroup) -> tuple[int, list[Instruction]]:
         """The group's counters for the long axes of a box, and how many elements the two then have in common."""
         own = counters_for(box.extents)
         footprint = (

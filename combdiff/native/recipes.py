@@ -16,11 +16,11 @@ from combdiff.blaserize.target import Target
 from combdiff.ir.operation import ArrayOperation
 from combdiff.native import instructions as i
 from combdiff.native.elements import (
-    Contribution,
     ElementReader,
     Place,
     Point,
     Recipe,
+    TermBox,
     axes_of,
     fits_loops,
     numbers_of,
@@ -104,7 +104,7 @@ class RecipeBook(ElementReader):
             return tuple(point[axis] for axis in step.axes), term(point)
 
         if long_extents(axis.size for axis in summed):
-            box = Contribution(tuple(axis.size for axis in axes), at)
+            box = TermBox(tuple(axis.size for axis in axes), at)
             self.recipes[step.result] = Recipe([step, *stands_for], None, TOTALS[name], [box])
         else:
             self.recipes[step.result] = Recipe([step, *stands_for], element)
@@ -132,7 +132,7 @@ class RecipeBook(ElementReader):
             return total
 
         if long_extents(buffer.shape[-1:]):
-            box = Contribution(buffer.shape, lambda place: (place, term(place)))
+            box = TermBox(buffer.shape, lambda place: (place, term(place)))
             self.recipes[buffer] = Recipe([step], None, TOTALS[name], [box], is_running=True)
         else:
             self.recipes[buffer] = Recipe([step], element)
@@ -180,7 +180,7 @@ class RecipeBook(ElementReader):
         if row.solvers:
             self.alarms.add(alarm := replace(self.target.buffer((), Dtype.REAL), varies=step.result.varies))
             self.recipes[alarm] = Recipe(
-                [factorisation, step], None, TOTALS["add"], [Contribution(batch, is_singular)]
+                [factorisation, step], None, TOTALS["add"], [TermBox(batch, is_singular)]
             )
 
     def _matrix(self, operand: s.Grouped, batch: Place) -> Matrix:

@@ -9,10 +9,10 @@ from math import prod
 from combdiff.blaserize import steps as s
 from combdiff.native import instructions as i
 from combdiff.native.elements import (
-    Contribution,
     ElementReader,
     Place,
     Recipe,
+    TermBox,
     numbers_of,
 )
 from combdiff.native.instructions import FALSE, TRUE, Instruction
@@ -46,8 +46,8 @@ def enter_scatters(book: ElementReader, allocation: s.Allocate, scatters: Sequen
         book.recipes[buffer] = Recipe(steps, element)
 
 
-def contribution(book: ElementReader, step: s.Scatter) -> Contribution:
-    return Contribution(tuple(axis.size for axis in step.axes), partial(_scattered, book, step))
+def contribution(book: ElementReader, step: s.Scatter) -> TermBox:
+    return TermBox(tuple(axis.size for axis in step.axes), partial(_scattered, book, step))
 
 
 def _scattered(book: ElementReader, step: s.Scatter, place: Place) -> tuple[Place, Symbolic]:
