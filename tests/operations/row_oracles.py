@@ -15,6 +15,8 @@ class Oracle(NamedTuple):
     low: float = -2.0
     high: float = 2.0
     has_nan: bool = False
+    # Of the finite differences. A row that cancels needs a longer one.
+    step: float = 2e-5
 
 
 def positive(value, call=""):
@@ -139,7 +141,7 @@ ORACLES = {
     "logcosh": Oracle(lambda x: np.log(np.cosh(x))),
     "multiply": binary(np.multiply),
     "divide": binary(np.divide, low=0.3, high=3.0),
-    "differs": Oracle(np.hypot, "sqrt(x^2 + y^2)"),
+    "differs": Oracle(lambda x, y: np.sqrt(x**2 + y**2), "sqrt(x^2 + y^2)"),
     "smooth_square": Oracle(np.square, "smooth_square(abs(x), x^2)"),
     "softplus": Oracle(lambda x: np.log1p(np.exp(x))),
     "re": Oracle(np.real),
@@ -236,7 +238,7 @@ ORACLES = {
     "fractional_matrix_power": of_square(lambda a: linalg.fractional_matrix_power(a, 0.3), "matrix_power({}, 0.3)"),
     **{f"divided_differences{order if order > 1 else ''}": Oracle(
         lambda x, order=order: np.array([differences_of_exp(row, order) for row in x]),
-        "{}(x" + ", exp(x)" * (order + 2) + ")", -7) for order in (1, 2, 3)},
+        "{}(x" + ", exp(x)" * (order + 2) + ")", -7, step=2e-3) for order in (1, 2, 3)},
     "clipped": positive(lambda x: x),
     "resolution": Oracle(lambda x: 0 * x[:, 0]),
     "sign_check": positive(lambda x: x.sum(1), "array(i: sign_check(x)[i] * sum(j: x[i, j]))"),

@@ -49,12 +49,15 @@ class Case:
         takes_y = "y" in call.replace("array", "").replace(name, "")
         self.oracle = lambda x, y: oracle.value(*(x, y)[: 1 + takes_y])
         program = cd.loads(PROGRAM.format(header=f"x: {kind}[N, M], y: {kind}[N, M]", call=call, kind=kind))
-        self.gradient, self.together = program.gradient, program.together
+        self.gradient, self.together, self.step = program.gradient, program.together, oracle.step
         self.results = self.together(*self.point, *self.direction)
 
     def along(self, function):
         return slope(
-            lambda step: function(*(x + step * v for x, v in zip(self.point, self.direction))), 0, 1, 2e-5
+            lambda step: function(*(x + step * v for x, v in zip(self.point, self.direction))),
+            0,
+            1,
+            self.step,
         )
 
 
