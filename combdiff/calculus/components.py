@@ -40,6 +40,8 @@ def split(roots: Iterable[N], lines: Collection[Domain]) -> list[N]:
 
 
 class _Splitter:
+    """Splits the spaces in terms into lines, children first."""
+
     def __init__(self, lines: Collection[Domain]) -> None:
         self._lines = lines
         self.done: dict[Any, Any] = {}

@@ -46,6 +46,8 @@ def discretized(definition: Definition, grids: Mapping[Domain, Grid], assume: bo
 
 
 class _Rewriter:
+    """Puts terms on grids, children first."""
+
     def __init__(self, grids: Mapping[Domain, Grid]) -> None:
         self.grids = grids
         self.done: dict[Any, Any] = {}
@@ -98,7 +100,7 @@ class _Rewriter:
         return any(domain in self.grids for domain in node.find([declared], Domain))
 
     def _number(self, value: IndexExpr, grid: Grid, origin: Fraction) -> IndexExpr:
-        """How many grid steps the point `value` lies from `origin`."""
+        """Returns how many grid steps the point `value` lies from `origin`."""
         if any(self.grids.get(index.domain, grid).spacing != grid.spacing for index in value.free_indices):
             raise CombdiffError("indices that are added together need grids of the same spacing")
         starts = sum(
@@ -174,7 +176,7 @@ def _times_matrix(field: t.Tensor, axis: int, order: int, grid: Grid) -> t.Tenso
 
 
 def _stencil(order: int) -> dict[int, Fraction]:
-    """The narrowest central difference, which is accurate to second order."""
+    """Returns the narrowest central difference, which is accurate to second order."""
     even = order - order % 2
     weights = {n - even // 2: Fraction((-1) ** n * comb(even, n)) for n in range(even + 1)}
     if order == even:

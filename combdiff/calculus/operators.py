@@ -19,7 +19,6 @@ from combdiff.ir.polynomial import monomials
 from combdiff.ir.symmetry import Move
 from combdiff.operations import apply
 from combdiff.simplify import running_form, simplify
-from combdiff.simplify.quotients import is_quotient
 
 
 def grad(function: Definition, names: Sequence[str]) -> Definition:
@@ -142,10 +141,7 @@ def _prepared(
         if variable in variables:
             raise CombdiffError(f"`{name}` is named twice in `{operator}`")
         variables.append(variable)
-    function = running_form(function, assume=False)
-    # A derivative may have a named quotient's factors without reading the quotient itself.
-    quotients = [named for named in node.find(function.outputs, t.Named) if is_quotient(named)]
-    return replace(function, labels=(*function.labels, *quotients)), variables
+    return running_form(function, assume=False), variables
 
 
 def _unit_cotangent(function: Definition) -> list[t.Tensor]:

@@ -9,12 +9,15 @@ from combdiff.ir import terms as t
 from combdiff.ir.indices import Index, IndexExpr, equal_in
 from combdiff.ir.polynomial import Factor, Monomial, function_of, polynomials_in
 from combdiff.ir.vectors import is_levi_civita
-from combdiff.printing.arithmetic import decimal, paired
+from combdiff.operations import ELEMENTWISE
+from combdiff.printing.term_layout import decimal, paired
 from combdiff.printing.vector_notation import VectorOperation, has_components, in_vector_notation
 
 IMPOSSIBLE = 10_000
 # Tokens that a reader would give to be spared a fraction inside a fraction.
 _STACKED_FRACTION = 2.25
+# And to be spared x^p / x.
+_REMOVABLE_POLE = 4
 
 
 class Spelling(NamedTuple):
@@ -78,14 +81,18 @@ def coefficient_length(number: Fraction, has_factors: bool) -> int:
     """Returns the tokens of a number, with the signs that join it to its factors."""
     size = abs(number)
     if size.denominator == 1 or decimal(size):
-        return 2 * (size != 1) if has_factors else 1
+        return (2 * (size != 1) if has_factors else 1) + (size.denominator > 1)
     return 3 if not has_factors else 2 if size.numerator == 1 else 4
 
 
 def _product_length(
     monomial: Monomial, factors: list[tuple[Factor, bool]], labels: Mapping[t.Tensor, Factor]
 ) -> float:
-    """The numbers, operators and exponents, which both notations have."""
+    """Returns the numbers, operators and exponents, which both notations have."""
+    factors = [
+        (f._replace(power=Fraction(f.power) / labels[f.tensor].power) if f.tensor in labels else f, x)
+        for f, x in factors
+    ]
     above = any(factor.power > 0 for factor, _ in factors)
     total: float = coefficient_length(monomial.coefficient, above) + max(len(factors) - above, 0)
     if not above and factors and abs(monomial.coefficient.numerator) == 1:
@@ -93,10 +100,16 @@ def _product_length(
     brackets = [f.tensor for f, _ in factors if f.tensor not in labels and function_of(f.tensor) is None]
     if _divides(monomial) and any(_divides(m) for bracket in brackets for m in facts.monomials_in(bracket)):
         total += _STACKED_FRACTION
+    powers = [
+        f.tensor
+        for f, _ in factors
+        if f.tensor not in labels and function_of(f.tensor) is ELEMENTWISE["power"]
+    ]
+    bases = {facts.operands(power)[0].free_variables for power in powers}
+    total += _REMOVABLE_POLE * any(f.power < 0 and f.tensor.free_variables in bases for f, _ in factors)
     for factor, is_pair in factors:
         power = abs(Fraction(factor.power))
         if factor.tensor in labels:
-            power = abs(power / labels[factor.tensor].power)
             total += 4 * (power.denominator != 1 != labels[factor.tensor].power)
         total += (
             is_pair
@@ -122,7 +135,7 @@ def _subscript_length(value: IndexExpr) -> int:
 
 
 def _matrix_length(monomial: Monomial, factors: list[Factor], axes: tuple[Index, ...]) -> float:
-    """What `diag`, `trace`, `sum`, `eye` and transposes add, by the same steps as `recognise` takes."""
+    """Returns what `diag`, `trace`, `sum`, `eye` and transposes add, by the same steps as `Recogniser` takes."""
     if any(not isinstance(arg, Index) for factor in factors for arg in factor.args):
         return IMPOSSIBLE
     everything = {*axes, *monomial.dummies}
@@ -155,7 +168,7 @@ def _matrix_length(monomial: Monomial, factors: list[Factor], axes: tuple[Index,
         total += (
             3 * has_vector
             if len(ends) == 2
-            else (not has_vector) * (1 if len(own) > 1 else IMPOSSIBLE)
+            else (not has_vector) * (1 if len(own) > 1 and len(monomial.dummies) > 1 else IMPOSSIBLE)
             if ends
             else len(own) == 1
         )
@@ -165,7 +178,8 @@ def _matrix_length(monomial: Monomial, factors: list[Factor], axes: tuple[Index,
         return total + (1 if parts else 2 + bool(factors))
     sides = {part for part in parts if len(part) == 1}
     if len(axes) == 2 and frozenset(axes) not in parts:
-        return total if len(sides) != 1 else IMPOSSIBLE
+        # An outer product should not be made only to be multiplied again.
+        return total + 1.5 * len(sides) if len(sides) != 1 else IMPOSSIBLE
     # Scaled rows read better with indices.
     return total + 6 * len(sides) * (len(axes) == 2)
 

@@ -12,13 +12,15 @@ from combdiff.ir.indices import Domain
 from combdiff.ir.symmetry import Move
 
 
-class Form(t.Scalar):
+class MatrixForm(t.Scalar):
+    """A vector, a matrix or a number that is written without subscripts."""
+
     @property
     def rank(self) -> int:
         return 0
 
 
-class Whole(Form):
+class Whole(MatrixForm):
     """An array without its subscripts."""
 
     tensor: t.Tensor
@@ -30,8 +32,8 @@ class Whole(Form):
         return self.tensor.rank - self.hidden
 
 
-class Marked(Form):
-    """With a transpose, a star, or both, which is a dagger."""
+class Marked(MatrixForm):
+    """A form with a transpose, a star, or both, which is a dagger."""
 
     value: t.Scalar
     transposed: bool
@@ -42,7 +44,7 @@ class Marked(Form):
         return rank_of(self.value)
 
 
-class Chain(Form):
+class Chain(MatrixForm):
     """A matrix product."""
 
     factors: tuple[t.Scalar, ...]
@@ -52,7 +54,9 @@ class Chain(Form):
         return (not is_row(self.factors[0])) + (not _is_column(self.factors[-1]))
 
 
-class Identity(Form):
+class UnitMatrix(MatrixForm):
+    """The unit matrix over a domain."""
+
     domain: Domain
 
     @property
@@ -60,7 +64,9 @@ class Identity(Form):
         return 2
 
 
-class Ones(Form):
+class Ones(MatrixForm):
+    """The vector of ones over a domain."""
+
     domain: Domain
 
     @property
@@ -68,7 +74,7 @@ class Ones(Form):
         return 1
 
 
-class Diag(Form):
+class Diag(MatrixForm):
     """The diagonal of a matrix, or the matrix with this diagonal."""
 
     value: t.Scalar
@@ -78,17 +84,19 @@ class Diag(Form):
         return 3 - rank_of(self.value)
 
 
-class Trace(Form):
+class MatrixTrace(MatrixForm):
+    """The trace of a matrix."""
+
     value: t.Scalar
 
 
-class Total(Form):
+class Total(MatrixForm):
     """The sum of all elements."""
 
     value: t.Scalar
 
 
-class Norm(Form):
+class Norm(MatrixForm):
     """Euclidean, which for a matrix is the Frobenius norm."""
 
     value: t.Scalar
@@ -111,7 +119,7 @@ ELEMENTWISE = (t.Add, t.Mul, t.Power, t.Apply, t.Conj)
 
 
 def rank_of(term: node.Node) -> int:
-    if isinstance(term, Form):
+    if isinstance(term, MatrixForm):
         return term.rank
     return max(map(rank_of, term.children), default=0) if isinstance(term, ELEMENTWISE) else 0
 
@@ -125,8 +133,8 @@ def _is_column(term: t.Scalar) -> bool:
 
 
 def parts_of(form: t.Scalar) -> list[node.Node]:
-    """Without the insides of tensors, or of sums that stay in index notation."""
-    return node.postorder([form], lambda part: isinstance(part, (Form, *ELEMENTWISE)))
+    """Returns a form's nodes, without the insides of tensors or of sums that stay in index notation."""
+    return node.postorder([form], lambda part: isinstance(part, (MatrixForm, *ELEMENTWISE)))
 
 
 def is_field(form: t.Scalar) -> bool:
@@ -151,7 +159,7 @@ def is_in_language(form: t.Scalar) -> bool:
             return False
         if isinstance(part, Marked) and is_row(part) and _is_reciprocal(part.value):
             return False
-        operands = [child for child in part.children if isinstance(part, (Form, *ELEMENTWISE))]
+        operands = [child for child in part.children if isinstance(part, (MatrixForm, *ELEMENTWISE))]
         if isinstance(part, t.Add):
             if all(map(_is_filled, operands)):
                 return False
@@ -161,12 +169,12 @@ def is_in_language(form: t.Scalar) -> bool:
 
 
 def _is_reciprocal(term: t.Scalar) -> bool:
-    """A sum of quotients reads better than a product with the row (1 / x)'."""
+    """Returns whether this is 1 / x, whose row reads worse than a sum of quotients."""
     return isinstance(term, t.Power) and term.exponent < 0
 
 
 def _is_filled(term: node.Node) -> bool:
-    """A vector or matrix of equal elements."""
+    """Returns whether this is a vector or matrix of equal elements."""
     if isinstance(term, t.Mul):
         return is_ones(term.factors[-1]) and not any(map(rank_of, term.factors[:-1]))
     return is_ones(term)
@@ -184,22 +192,22 @@ def _is_matrix_of_ones(term: node.Node) -> bool:
 
 
 def count_marks(form: t.Scalar) -> int:
-    """On a complex value a dagger is plainer than a star or a transpose alone."""
+    """Counts transposes and stars. On a complex value a dagger counts for less than either alone."""
     if isinstance(form, Marked):
         return 2 + (form.is_complex and form.transposed != form.conjugated) + count_marks(form.value)
-    if not isinstance(form, (Form, *ELEMENTWISE)):
+    if not isinstance(form, (MatrixForm, *ELEMENTWISE)):
         return 0
     return sum(count_marks(part) for part in form.children if isinstance(part, t.Scalar))
 
 
 def chain(factors: Iterable[t.Scalar]) -> t.Scalar:
     flat = [x for factor in factors for x in (factor.factors if isinstance(factor, Chain) else (factor,))]
-    flat = [factor for factor in flat if not isinstance(factor, Identity)] or flat[:1]
+    flat = [factor for factor in flat if not isinstance(factor, UnitMatrix)] or flat[:1]
     return flat[0] if len(flat) == 1 else Chain(tuple(flat))
 
 
 def marked(form: t.Scalar, transposed: bool = False, conjugated: bool = False) -> t.Scalar:
-    """The transpose or conjugate, with as few marks as symmetries and brackets allow."""
+    """Returns the transpose or conjugate, with as few marks as symmetries and brackets allow."""
     rank = rank_of(form)
     transposed, conjugated = transposed and rank > 0, conjugated and form.is_complex
     if not transposed and not conjugated:
@@ -209,7 +217,7 @@ def marked(form: t.Scalar, transposed: bool = False, conjugated: bool = False) -
     if isinstance(form, Chain):
         factors = form.factors[::-1] if transposed else form.factors
         return Chain(tuple(marked(factor, transposed, conjugated) for factor in factors))
-    if isinstance(form, Identity):
+    if isinstance(form, UnitMatrix):
         return form
     if isinstance(form, Diag) and rank == 2:
         return Diag(marked(form.value, conjugated=conjugated))

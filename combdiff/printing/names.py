@@ -17,7 +17,7 @@ _LETTERS = {"plain": "ijklmnpqrsabcdefgh", "periodic": "klqmn", "centered": "bcd
 
 
 class Names:
-    """`lets` lists the intermediates, each after those that it reads. Those in `apart` are among them."""
+    """Gives everything in a definition a name. `lets` lists the intermediates, each after those that it reads."""
 
     def __init__(
         self, definition: Definition, reserved: Collection[str] = (), apart: Collection[t.Tensor] = ()
@@ -59,7 +59,10 @@ class Names:
             self.of[root.unknown] = self.claim(root.unknown.name, "y")
 
     def _name_steps(self, steps: Sequence[t.Recurrence]) -> None:
-        """Loops over the same steps share a counter, and a reading has the name of the state that it reads."""
+        """Names the variables of loops.
+
+        Those over the same steps share a counter, and a reading is named as its state.
+        """
         counters: dict[tuple[Domain, bool], str] = {}
         for step in steps:
             key = step.steps, any(step in node.find(other.updates, t.Recurrence) for other in steps)
@@ -75,7 +78,10 @@ class Names:
                 self.of[reading] = self.of[history.value.recurrence.states[history.value.output]]
 
     def results_with(self, let: t.Tensor) -> list[t.Named | None]:
-        """The lets of each result of the operation that this let is one result of. There are none for any other."""
+        """Returns the lets of each result of the operation that this let is one result of.
+
+        There are none for any other.
+        """
         value = let.value if isinstance(let, t.Named) else None
         results: list[t.Tensor] = []
         if isinstance(value, t.Application):
@@ -88,7 +94,7 @@ class Names:
         return [named.get(result) for result in results]
 
     def _suggestion(self, let: t.Tensor) -> str:
-        """A name for an intermediate that has none. Without one it is numbered."""
+        """Returns a name for an intermediate that has none. Without one it is numbered."""
         if isinstance(let, t.Named) and isinstance(loop := let.value, t.Loop):
             return self.of[loop.recurrence.states[loop.output]] + ("_history" if loop.is_history else "_end")
         if (
@@ -100,7 +106,7 @@ class Names:
         return ""
 
     def claim(self, wanted: str, otherwise: str = "x") -> str:
-        """A name that is taken gets the next free number."""
+        """Takes a name and returns it. One that is taken already gets the next free number."""
         name = wanted if wanted.isidentifier() else otherwise
         stem = self._stem if name == f"{self._stem}1" else name + "_" * name[-1].isdigit()
         while name in self.taken:
@@ -110,7 +116,7 @@ class Names:
         return name
 
     def letters(self, indices: Sequence[Index], body: t.Scalar, visible: Collection[str]) -> dict[Index, str]:
-        """The user's letter for the same axis if it is free, else one for the same domain, else a usual one."""
+        """Returns the user's letter for the same axis if it is free, else one for the same domain, else a usual one."""
         slots = slots_of(body)
         chosen: dict[Index, str] = {}
         used = set(visible)
@@ -146,18 +152,19 @@ class Names:
 
 
 def in_listing_order(indices: Sequence[Index], letters: Mapping[Index, str]) -> list[Index]:
-    """Domain by domain, and alphabetical within each."""
+    """Sorts indices domain by domain, and alphabetically within each."""
     domains = list(dict.fromkeys(index.domain for index in indices))
     return sorted(indices, key=lambda index: (domains.index(index.domain), letters[index]))
 
 
 def slots_of(body: t.Scalar) -> dict[Index, list[tuple[t.Tensor, int]]]:
-    """The axes that each index of an expression subscripts all by itself."""
+    """Returns the axes that each index of an expression subscripts by itself, or with a shift that wraps around."""
     slots: dict[Index, list[tuple[t.Tensor, int]]] = {}
     for term in node.postorder([body], lambda term: bool(term.free_indices) or isinstance(term, t.Scalar)):
         if isinstance(term, t.Element | Lookup):
             tensor = term.tensor if isinstance(term, t.Element) else term.table
             for axis, arg in enumerate(term.args):
+                arg = arg - arg.constant if tensor.domains[axis].kind == "periodic" else arg
                 if isinstance(arg, Index):
                     slots.setdefault(arg, []).append((tensor, axis))
     return slots

@@ -21,9 +21,9 @@ from combdiff.ir.polynomial import Factor, Monomial, Polynomial, exact, function
 from combdiff.ir.ranges import implies
 from combdiff.ir.symmetry import NO_SYMMETRY, Symmetry
 from combdiff.operations import apply
-from combdiff.printing.arithmetic import paired
 from combdiff.printing.lengths import spelling
 from combdiff.printing.signs import Signs
+from combdiff.printing.term_layout import paired
 from combdiff.printing.vector_notation import VectorOperation, in_vector_notation
 
 _LONGEST_REPEATED = 24  # tokens of a part of a let that is written again, so that the let stays as it was
@@ -31,14 +31,14 @@ _DEEPEST = 8  # levels of brackets
 
 
 def printed_parts(term: node.Node) -> Sequence[node.Node]:
-    """A root's Newton step is derived, and so not printed. A loop's step comes after what it starts from."""
+    """Returns a node's children in the order of printing, without a root's Newton step, which is derived."""
     if isinstance(term, t.Loop):
         return (*term.args, term.recurrence)
     return (term.residual, term.start) if isinstance(term, t.Root) else term.children
 
 
 def printed_nodes(roots: Sequence[node.Node]) -> list[node.Node]:
-    """Children first."""
+    """Returns every node that is printed, children first."""
     order: dict[node.Node, None] = {}
     seen: set[node.Node] = set()
     stack = [(root, False) for root in reversed(roots)]
@@ -53,7 +53,7 @@ def printed_nodes(roots: Sequence[node.Node]) -> list[node.Node]:
 
 
 def readable(definition: Definition) -> Definition:
-    """An intermediate that needs a name is a Named; one with no name of its own has the name ""."""
+    """Returns a definition arranged for the printers. What needs a name is a Named, with "" if it has none yet."""
     definition = with_open_loops(definition)
     arranger = _Arranger(definition)
     assumptions = tuple(
@@ -65,6 +65,8 @@ def readable(definition: Definition) -> Definition:
 
 
 class _Arranger:
+    """Decides for each tensor between a name and writing it out, and builds the terms to print."""
+
     def __init__(self, definition: Definition) -> None:
         roots = [*definition.outputs, *(side for pair in definition.assumptions for side in pair)]
         tensors = [term for term in printed_nodes(roots) if isinstance(term, t.Tensor)]
@@ -102,7 +104,7 @@ class _Arranger:
         for tensor in (x for x in tensors if not isinstance(x, t.Named) and x not in self.aliases):
             depths[tensor] = 1 + max((depths.get(part, 0) for part in facts.operands(tensor)), default=0)
         # A long chain rule reads as backpropagation, with a line for each cotangent.
-        self.is_deep = max(depths.values(), default=0) > _DEEPEST
+        self.is_deep = max(depths.values(), default=0) > _DEEPEST // 2
         for tensor in tensors:
             self._place(tensor)
         # The lets are written by now, and so read the same in a function and in its derivatives.
@@ -267,7 +269,7 @@ class _Arranger:
         inner = [contract(dummies, guard(guards, multiply(summed)))] if monomial.dummies or guards else []
         return multiply([*scale, *outside, *inner])
 
-    def _precedence(self, item: tuple[Factor, bool]) -> tuple[int, int]:
+    def _precedence(self, item: tuple[Factor, bool]) -> tuple[int, int, int]:
         """Returns a factor's place among its like: names, then brackets, the array that is varied, and derivatives."""
         (tensor, args, _, power), is_pair = item
         if (
@@ -277,11 +279,11 @@ class _Arranger:
             and power == 1
             and not is_pair
         ):
-            return 2, 0
+            return 2, 0, 0
         if isinstance(tensor, t.FieldDerivative | VectorOperation):
-            return 3, self.signs.last_read(tensor)
+            return 3, 0, self.signs.last_read(tensor)
         is_bracket = isinstance(tensor, t.Array) and tensor not in self.named and tensor not in self.aliases
-        return is_bracket, self.signs.last_read(tensor)
+        return is_bracket, is_bracket * len(args), self.signs.last_read(tensor)
 
     def _factor(self, factor: Factor, known: tuple[Condition, ...]) -> t.Scalar:
         tensor, args, conj, power = factor
@@ -312,7 +314,7 @@ def _readings(tensor: t.Tensor) -> list[t.Tensor]:
 
 
 def _is_shown_by_item(tensor: t.Tensor) -> TypeGuard[t.Call | t.Application]:
-    """A call or a reduction is written for one item of its batch, as in max(j: A[i, j])."""
+    """Returns whether a call or a reduction is written for one item of its batch, as in max(j: A[i, j])."""
     is_reduction = isinstance(tensor, t.Application) and tensor.operation.is_reduction
     return (
         isinstance(tensor, t.Call | t.Application)
@@ -322,14 +324,14 @@ def _is_shown_by_item(tensor: t.Tensor) -> TypeGuard[t.Call | t.Application]:
 
 
 def _as_number(start: t.Tensor) -> t.Tensor:
-    """A number stands for a start that is filled with it."""
+    """Returns a number for a loop's start that is filled with it, and any other start as it is."""
     return (
         t.Array((), start.body) if isinstance(start, t.Array) and isinstance(start.body, t.Const) else start
     )
 
 
 def _matrix_symmetry(tensor: t.Tensor) -> Symmetry:
-    """It spares matrix notation a transpose."""
+    """Returns the symmetry that spares matrix notation a transpose."""
     is_plain = tensor.rank == 2 and not facts.defined_where(tensor) and not tensor.symmetry.forces_real
     return tensor.symmetry if is_plain else NO_SYMMETRY
 
@@ -359,7 +361,7 @@ def _eta_reduced(array: t.Array) -> t.Tensor:
 def _in_reading_order(
     factors: list[tuple[Factor, bool]], dummies: Sequence[Index]
 ) -> list[tuple[Factor, bool]]:
-    """Scalars first, then along the chain of indices, as in conj(x[i]) * A[i, j] * x[j]."""
+    """Sorts factors: scalars first, then along the chain of indices, as in conj(x[i]) * A[i, j] * x[j]."""
     ordered = [item for item in factors if not item[0].args]
     rest = [item for item in factors if item[0].args]
     seen: set[Index] = set()

@@ -5,8 +5,8 @@ from typing import Any
 
 from combdiff.ir import node
 from combdiff.ir import terms as t
-from combdiff.ir.build import add, multiply
-from combdiff.printing.arithmetic import as_quotient
+from combdiff.ir.build import add, multiply, rational_value
+from combdiff.printing.term_layout import as_quotient
 from combdiff.printing.vector_notation import VectorOperation
 
 Variables = frozenset[Any]
@@ -22,7 +22,7 @@ class Signs:
         self._written: dict[frozenset[Variables], dict[Variables, bool]] = {}
         for term in nodes:
             if isinstance(term, t.Add):
-                signs = {part.free_variables: _is_negative(part) for part in term.terms}
+                signs = {_read_by(part): _is_negative(part) for part in term.terms}
                 if len(signs) == len(term.terms):
                     self._written.setdefault(frozenset(signs), signs)
 
@@ -62,7 +62,7 @@ class Signs:
         return (self._turned(product, freely=False) or product) if _is_negative(product) else product
 
     def _as_written(self, terms: Sequence[t.Scalar]) -> dict[Variables, bool] | None:
-        signs = self._written.get(frozenset(part.free_variables for part in terms))
+        signs = self._written.get(frozenset(map(_read_by, terms)))
         return signs if signs and len(signs) == len(terms) else None
 
     def _preference(self, bracket: node.Node) -> int:
@@ -74,15 +74,14 @@ class Signs:
             return -1 if negatives[0] else 1
         signs = self._as_written(bracket.terms) or {}
         agreed = {
-            signs.get(part.free_variables) == is_negative
-            for part, is_negative in zip(bracket.terms, negatives)
+            signs.get(_read_by(part)) == is_negative for part, is_negative in zip(bracket.terms, negatives)
         }
         return 0 if not signs or len(agreed) > 1 else 1 if agreed.pop() else -1
 
     def _ordered(self, terms: list[t.Scalar]) -> t.Scalar:
         """Returns their sum in the user's order, or in that of its variables, with a positive term first."""
         signs = self._as_written(terms)
-        terms = sorted(terms, key=(lambda x: list(signs).index(x.free_variables)) if signs else self._place)
+        terms = sorted(terms, key=(lambda x: list(signs).index(_read_by(x))) if signs else self._place)
         if not signs and not any(map(_is_negative, terms)):
             terms.sort(key=lambda x: not isinstance(x, t.Const))
         first = next((n for n, term in enumerate(terms) if not _is_negative(term)), 0)
@@ -114,7 +113,12 @@ class Signs:
             if is_free:
                 return self._opposite(term)
             parts = [self._negative_of(part, False) for part in term.terms]
-            return None if None in parts else add(filter(None, parts))
+            if all(parts) or (freely and any(parts)):
+                return self._ordered([new or _negated(old) for old, new in zip(term.terms, parts)])
+            return None
+        if isinstance(term, t.Element):
+            opposite = self._negative_array(term.tensor)
+            return opposite[term.args] if opposite else None
         if isinstance(term, t.Mul):
             for place, factor in sorted(
                 enumerate(term.factors), key=lambda item: isinstance(item[1], t.Power)
@@ -130,12 +134,26 @@ class Signs:
             return argument and _with_argument(term, argument)
         return None
 
+    def _negative_array(self, tensor: t.Tensor) -> t.Tensor | None:
+        """Returns the negative of a cross product, or of a derivative of one, with its factors exchanged."""
+        if not isinstance(tensor, VectorOperation):
+            return None
+        if tensor.name == "cross":
+            return VectorOperation("cross", tensor.args[::-1])
+        inner = self._negative_array(*tensor.args)
+        return VectorOperation(tensor.name, (inner,)) if inner else None
+
     def _with_positive_start(self, term: t.Scalar) -> t.Scalar:
         terms = list(term.terms if isinstance(term, t.Add) else (term,))
         for place, part in enumerate(terms if all(map(_is_negative, terms)) else ()):
             if turned := self._turned(part, freely=True):
                 return add([turned, *terms[:place], *terms[place + 1 :]])
         return term
+
+
+def _read_by(term: t.Scalar) -> Variables:
+    """Returns a term's variables. A size has none, and must not be taken for a number."""
+    return term.free_variables or frozenset([rational_value(term) is None])
 
 
 def _is_negative(term: t.Scalar) -> bool:

@@ -25,7 +25,7 @@ _OPERATIONS = {
 
 
 def combinators_text(definition: Definition, names: Sequence[str]) -> str:
-    """One line for each stage of a definition in normal form, as a function of the named parameters."""
+    """Returns one line for each stage of a definition in normal form, as a function of the named parameters."""
     variables = [p for p in map(definition.parameter, names) if isinstance(p, t.Variable)]
     stages = eliminate(definition.outputs, variables)
     printer = TextPrinter(definition)
@@ -80,7 +80,7 @@ def _operation(printer: TextPrinter, term: t.Scalar | t.Tensor) -> str:
 
 
 def pullback_text(derivative: Definition) -> str:
-    """A derivative before simplification. Each array that is read once is applied, so that the deltas show."""
+    """Returns a derivative before simplification. Each array that is read once is applied, so that the deltas show."""
     nodes = node.postorder(derivative.outputs)
     readers = Counter(child for term in nodes for child in term.children)
     done: dict[node.Node, Any] = {}

@@ -66,8 +66,12 @@ def wrapped(statement: str) -> str:
 def _broken(text: str, indent: int) -> list[str]:
     """Breaks before the loosest operators, and a part that is still too long before its own loosest."""
     breaks = _breaks(text) if indent + len(text) > _WIDTH else []
-    # A coefficient does not get a line of its own.
-    breaks = [(b, place) for b, place in breaks if not b[1] or _SHORT_FACTOR < place < len(text) - 8]
+    # A coefficient, or the start of a bracket, does not get a line of its own.
+    breaks = [
+        (b, place)
+        for b, place in breaks
+        if (not b[1] and (not b[0] or place > _SHORT_FACTOR)) or _SHORT_FACTOR < place < len(text) - 8
+    ]
     if not breaks:
         return [" " * indent + text]
     loosest = min(binding for binding, _ in breaks)
@@ -85,7 +89,7 @@ def _broken(text: str, indent: int) -> list[str]:
 
 
 def _breaks(text: str) -> list[tuple[tuple[int, bool], int]]:
-    """The places before operators, each with how tightly it binds. Subscripts and exponents stay whole."""
+    """Returns the places before operators, each with how tightly it binds. Subscripts and exponents stay whole."""
     depth, whole_from, found = 0, None, []
     for position, character in enumerate(text):
         if character in "([":

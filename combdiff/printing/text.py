@@ -19,7 +19,28 @@ from combdiff.ir.operation import ArrayOperation
 from combdiff.ir.polynomial import Factor, single
 from combdiff.operations import ARRAY_OPERATIONS, OPERATIONS
 from combdiff.operations.piecewise import negation
-from combdiff.printing.arithmetic import (
+from combdiff.printing.matrix_forms import (
+    MATRIX_WORDS,
+    Chain,
+    Diag,
+    Marked,
+    MatrixForm,
+    MatrixTrace,
+    Norm,
+    Total,
+    UnitMatrix,
+    Whole,
+    chain,
+    is_in_language,
+    is_ones,
+    is_row,
+    marked,
+    rank_of,
+)
+from combdiff.printing.matrix_recognition import Recogniser
+from combdiff.printing.names import Names, in_listing_order, slots_of
+from combdiff.printing.statements import filled, type_text, wrapped
+from combdiff.printing.term_layout import (
     as_quotient,
     branches,
     comparison_sides,
@@ -29,27 +50,6 @@ from combdiff.printing.arithmetic import (
     sides,
     signed_terms,
 )
-from combdiff.printing.matrix_forms import (
-    MATRIX_WORDS,
-    Chain,
-    Diag,
-    Form,
-    Identity,
-    Marked,
-    Norm,
-    Total,
-    Trace,
-    Whole,
-    chain,
-    is_in_language,
-    is_ones,
-    is_row,
-    marked,
-    rank_of,
-)
-from combdiff.printing.names import Names, in_listing_order, slots_of
-from combdiff.printing.recognise import Recogniser
-from combdiff.printing.statements import filled, type_text, wrapped
 from combdiff.printing.vector_notation import VectorOperation, has_components, in_vector_notation
 
 SUM, PRODUCT, POWER, ATOM = range(4)
@@ -59,12 +59,14 @@ _VECTOR_WORDS = ("cross", "curl", "div", "laplacian", "nabla")
 _RESERVED = {*_SPECIAL_FORMS, *MATRIX_WORDS, "sqrt", "root", "loop", "history", "pi", "inf", "nan"}
 # Each constant in other words, for a program that has taken its name.
 _SPELLED_OUT = {"pi": "arccos(-1)", "inf": "(-log(0))", "nan": "log(-1)"}
-_FUNCTIONS = {Trace: "trace", Diag: "diag", Norm: "norm", Total: "sum"}
+# A let may have one of these names, since a call of it still means the function.
+_CALLED_ONLY = {"diag", "norm", "outer"}
+_FUNCTIONS = {MatrixTrace: "trace", Diag: "diag", Norm: "norm", Total: "sum"}
 _NEVER_NAMES = ("let", "assume", "fn", "if")
 
 
 def program_text(definition: Definition, matrices: bool = False) -> str:
-    """With `matrices`, in matrix notation wherever the language has one."""
+    """Returns a definition as a program. With `matrices`, it is in matrix notation wherever the language has one."""
     # A function parameter hides the built-in of its name, so it gives way where the text calls that.
     hiding = {p.name for p in definition.parameters if isinstance(p, t.Unknown)} & {
         *_RESERVED,
@@ -77,9 +79,11 @@ def program_text(definition: Definition, matrices: bool = False) -> str:
 
 
 class TextPrinter:
+    """Writes terms in the language. With `matrices` it uses matrix notation wherever it can."""
+
     def __init__(self, definition: Definition, matrices: bool = False, renamed: Collection[str] = ()) -> None:
         self.definition = definition
-        self.names = Names(definition, _RESERVED)
+        self.names = Names(definition, _RESERVED - _CALLED_ONLY)
         for parameter in definition.parameters:
             if parameter.name in renamed or parameter.name in _NEVER_NAMES:
                 self.names.of[parameter] = self.names.claim(parameter.name + "_")
@@ -127,7 +131,7 @@ class TextPrinter:
         return type_text(declared, self.names.of)
 
     def _lets(self) -> list[str]:
-        """Those that need a variable of the innermost root or step, and none further in."""
+        """Returns the lets that need a variable of the innermost root or step, and none further in."""
         inside, lines, done = {x for scope in self.scopes for x in scope}, [], set[Any]()
         for let in self.names.lets:
             needs = let.free_variables.difference(self.definition.parameters)
@@ -234,7 +238,7 @@ class TextPrinter:
         return f"{row.name}({', '.join(parts)})"
 
     def _reduction(self, row: ArrayOperation, values: t.Tensor) -> str:
-        """With indices unless the values have a name or a matrix form. A guard leaves the neutral element."""
+        """Returns a reduction, with indices unless its values have a name or a matrix form."""
         if not isinstance(values, t.Array) or values in self.names.of or self._form_of(values):
             return f"{row.name}({self.tensor(values)})"
         test, body, otherwise = branches(values.body) or (t.ONE, values.body, t.ONE)
@@ -246,7 +250,7 @@ class TextPrinter:
         )
 
     def _norm(self, square: t.Scalar) -> str | None:
-        """The root of a sum of squares."""
+        """Returns the root of a sum of squares as a call of `norm`, or None for any other term."""
         entry = square.body if isinstance(square, t.Sum) else None
         if isinstance(entry, t.Power) and entry.exponent == 2 and not entry.is_complex:
             entry = entry.base
@@ -267,7 +271,7 @@ class TextPrinter:
     def _binding(
         self, indices: Sequence[Index], body: t.Scalar, lift_guards: bool = True, in_any_order: bool = False
     ) -> tuple[str, str, str]:
-        """The list of indices, their guard, and the body."""
+        """Returns the list of indices, their guard, and the body."""
         outer = self.letters
         self.letters = outer | self.names.letters(indices, body, outer.values())
         slots = slots_of(body)
@@ -284,7 +288,7 @@ class TextPrinter:
         return texts
 
     def _tests(self, term: t.Scalar) -> tuple[list[str], t.Scalar]:
-        """The guards and indicators of a product as comparisons, and the rest of it."""
+        """Returns the guards and indicators of a product as comparisons, and the rest of it."""
         tests = []
         if isinstance(term, t.Guard) and not _is_delta(term):
             tests, term = [self.condition(condition) for condition in term.conditions], term.body
@@ -357,7 +361,7 @@ class TextPrinter:
         if (cases := branches(term)) and not is_negated(cases[0]):
             return f"where({self._test(cases[0])}, {self.scalar(cases[1])}, {self.scalar(cases[2])})", ATOM
         match term:
-            case Form():
+            case MatrixForm():
                 return self._matrix(term)
             case t.Add():
                 texts = [
@@ -400,7 +404,7 @@ class TextPrinter:
                 return f"{self.scalar(term.base, ATOM)}^{self.scalar(t.Const(term.exponent), ATOM)}", POWER
         return self._product(term)
 
-    def _matrix(self, form: Form) -> tuple[str, int]:
+    def _matrix(self, form: MatrixForm) -> tuple[str, int]:
         match form:
             case Whole():
                 return self.tensor(form.tensor, ATOM), ATOM
@@ -422,9 +426,9 @@ class TextPrinter:
                     f"matrix_power({text}, {n})" if n > 2 else " @ ".join([text] * n) for text, n in runs
                 ]
                 return " @ ".join(texts), PRODUCT
-            case Identity():
+            case UnitMatrix():
                 return f"eye({self.names.of[form.domain]})", ATOM
-            case Trace() | Diag() | Norm() | Total():
+            case MatrixTrace() | Diag() | Norm() | Total():
                 return f"{_FUNCTIONS[type(form)]}({self.scalar(form.value)})", ATOM
         # A number beside a vector or matrix stands for one that is filled with it.
         assert is_ones(form)
@@ -493,7 +497,7 @@ def _is_delta(guard: t.Guard) -> bool:
 
 
 def _strongest(requirements: Iterable[Condition]) -> list[Condition]:
-    """N >= 3 makes N >= 2 needless."""
+    """Returns the requirements that no other implies, as N >= 3 does N >= 2."""
     by_terms = {c.value.terms: c for c in sorted(requirements, key=lambda c: -c.value.constant)}
     return list(by_terms.values())
 

@@ -32,7 +32,7 @@ class Typeset(NamedTuple):
 
 
 def verbatim(text: str) -> Typeset:
-    """What reads the same in both forms, such as a digit. A user's text goes through `name` instead."""
+    """Returns what reads the same in both forms, such as a digit. A user's text goes through `name` instead."""
     return Typeset(text, text)
 
 
@@ -53,14 +53,14 @@ def name(word: str) -> Typeset:
 
 
 def names(words: Sequence[str]) -> Typeset:
-    """Letters run together, or longer names with commas between them."""
+    """Returns letters run together, or longer names with commas between them."""
     if any(len(word) > 1 for word in words):
         return verbatim(",").join(map(name, words))
     return Typeset("".join(words), run_together([symbol(word).tex for word in words]))
 
 
 def number(value: Fraction, decimals: bool = False) -> Typeset:
-    """A fraction, or with `decimals` the float that it came from."""
+    """Returns a fraction, or with `decimals` the float that it came from."""
     if decimals and value.denominator > 8 and Fraction(text := repr(float(value))) == value:
         digits, _, exponent = text.partition("e")
         return Typeset(text, rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits)
@@ -78,32 +78,32 @@ def power(base: Typeset, exponent: int | Fraction) -> Typeset:
 
 
 def with_powers(factors: Sequence[Typeset]) -> list[Typeset]:
-    """Factors that commute, with each repeated one as a power."""
+    """Returns factors that commute, with each repeated one as a power."""
     return [power(factor, factors.count(factor)) for factor in dict.fromkeys(factors)]
 
 
 def signed(
     coefficient: Fraction, factors: Sequence[Typeset], decimals: bool = False, times: Typeset = SPACE
 ) -> Typeset:
-    """A term after its sign, with the factors in the order given."""
+    """Returns a term after its sign, with the factors in the order given."""
     size = [number(abs(coefficient), decimals)] if abs(coefficient) != 1 or not factors else []
     return verbatim("- {}" if coefficient < 0 else "+ {}").of(times.join([*size, *factors]))
 
 
 def monomial(scalars: Monomial, *factors: Typeset) -> Typeset:
-    """`signed` for a product of scalar variables, with further factors after it."""
+    """Returns a `signed` product of scalar variables, with further factors after it."""
     words = ("i" if x.tensor is t.IMAGINARY else getattr(x.tensor, "name", "?") for x in scalars.factors)
     powers = [power(name(word), x.power) for word, x in zip(words, scalars.factors)]
     return signed(scalars.coefficient, [*powers, *factors], decimals=True)
 
 
 def total(terms: Iterable[Typeset]) -> Typeset:
-    """The sum of `signed` terms."""
+    """Returns the sum of `signed` terms."""
     return Typeset(*("-" * (form[:1] == "-") + form[2:] or "0" for form in SPACE.join(terms)))
 
 
 def element(word: str, upper: Sequence[str], lower: Sequence[str], conjugated: bool = False) -> Typeset:
-    """A tensor at upper and lower indices."""
+    """Returns a tensor at upper and lower indices."""
     # The indices show the rank, so the 2 of t2 says nothing more.
     stem = symbol(word.removesuffix(str(max(len(upper), len(lower)))))
     latex = f"{{{stem.tex}}}" if stem.has_subscript and (upper or lower) else stem.tex
@@ -118,13 +118,13 @@ def delta(first: str, second: str) -> Typeset:
 
 
 def permutation(parts: Iterable[Sequence[str]], letter: str = "P") -> Typeset:
-    """The operator P(i/jk), which sums over the ways to deal the indices into these parts."""
+    """Returns the operator P(i/jk), which sums over the ways to deal the indices into these parts."""
     dealt = verbatim("/").join(Typeset("", " ").join(map(name, x)) for x in parts)
     return verbatim(letter + "({})").of(dealt)
 
 
 def normal_ordered(string: Iterable[tuple[str, bool]]) -> Typeset:
-    """Ladder operators in braces, each given by its index and by whether it creates."""
+    """Returns ladder operators in braces, each given by its index and by whether it creates."""
     annihilator, creator = Typeset("{}", "a_{{{}}}"), Typeset("{}+", r"a^{{\dagger}}_{{{}}}")
     ladders = ((creator if creates else annihilator).of(name(index)) for index, creates in string)
     return Typeset("{{{}}}", r"\left\{{{}\right\}}").of(SPACE.join(ladders))
@@ -135,5 +135,5 @@ def _listed(indices: Iterable[str]) -> Typeset:
 
 
 def displayed(right: Typeset, left: Typeset = NOTHING) -> str:
-    """The LaTeX of a formula or an equation, in lines that fit a page."""
-    return layout.aligned([layout.Equation(left.latex, "= " * bool(left.latex) + right.latex)])
+    """Returns the LaTeX of a formula or an equation, in lines that fit a page."""
+    return layout.aligned([layout.EquationLine(left.latex, "= " * bool(left.latex) + right.latex)])

@@ -146,8 +146,6 @@ def _with_cross(rest: Monomial, symbol: Factor) -> Monomial | None:
         )
         for side, own, end in zip(sides, sums, inner)
     )
-    if rest.coefficient < 0:
-        rest, vectors = rest.scaled(-1), vectors[::-1]
     product = Factor(VectorOperation("cross", vectors), (*batch, free))
     dummies = tuple(dummy for dummy in rest.dummies if dummy not in (*inner, *sums[0], *sums[1]))
     return rest._replace(factors=(*outside, product), dummies=dummies)

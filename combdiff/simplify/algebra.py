@@ -35,7 +35,6 @@ from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.expansion_bounds import is_expandable, may_shorten
 from combdiff.simplify.labelling import effort
 from combdiff.simplify.ordering import factor_key
-from combdiff.simplify.quotients import Quotients
 
 _DEEPEST_REREADING = 20
 _MOST_SPLIT_TERMS = 256
@@ -51,7 +50,6 @@ class AlgebraicLaws(Brackets):
     def __init__(self, evaluate: Callable[[Scalar], Polynomial], expanding: bool) -> None:
         super().__init__(evaluate, expanding)
         self.assumptions = Assumptions(self.egraph)
-        self.quotients = Quotients(self)
         self._finished: dict[Polynomial, Polynomial] = {}
         self._expansions: dict[Node, Polynomial | None] = {}
         self._depth = 0
@@ -122,10 +120,7 @@ class AlgebraicLaws(Brackets):
         return self._finished[body]
 
     def shortest(self, body: Polynomial) -> Polynomial:
-        """Returns the form of a collected polynomial that has the least to write or to compute."""
-        return self.quotients.condensed(self._shortest(body))
-
-    def _shortest(self, body: Polynomial) -> Polynomial:
+        """Returns a collected polynomial, multiplied out if that leaves fewer terms."""
         has_brackets = any(is_expandable(factor) for monomial in body for factor in monomial.factors)
         expanded = (
             self.expanded(body) if has_brackets and may_shorten(body, self.assumptions.tensors) else None

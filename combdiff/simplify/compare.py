@@ -1,8 +1,10 @@
 """The expanded canonical form, and proofs that two definitions are equal."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from math import prod
 
 from combdiff.ir import facts
@@ -21,14 +23,15 @@ from combdiff.ir.polynomial import (
     selects,
     to_term,
 )
-from combdiff.ir.terms import Application, Array, Scalar, Tensor
+from combdiff.ir.terms import Application, Array, FieldDerivative, Scalar, Tensor
 from combdiff.simplify import budgets
 from combdiff.simplify.axes import free_indices
 from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.expansion_bounds import most_terms
 from combdiff.simplify.exponent_guards import without_exponent_guards
-from combdiff.simplify.laws import with_laws
+from combdiff.simplify.known_signs import known_signs, split_by_signs
+from combdiff.simplify.laws import Rewrite, with_laws
 from combdiff.simplify.normalise import simplify
 from combdiff.simplify.pair_sums import over_both_halves
 
@@ -41,7 +44,7 @@ def expand(definition: Definition) -> Definition:
 
 
 def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
-    """True only with a proof, under the assumptions of `context`."""
+    """Returns True only with a proof, under the assumptions of `context`."""
     if left.domains != right.domains:
         return False
     context = replace(context, labels=())
@@ -59,13 +62,19 @@ def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
         return False
     # A side that was printed and read back has had its fractions merged, each side by itself.
     sides = [simplify(replace(context, result=side)).outputs[0] for side in (left, right)]
-    return _vanishes(context, elementwise(Scalar.__sub__, *sides), _CLEARING_ROUNDS)
+    # A derivative exists only where its functional does.
+    laws = [partial(split_by_signs, known_signs(context.written))] if context.origin else []
+    difference = elementwise(Scalar.__sub__, *sides)
+    # The laws go first here, since the product rule cannot pass through the jump of a sign.
+    for _ in range(_CLEARING_ROUNDS if find([difference], FieldDerivative) else 0):
+        difference = with_laws(simplify(replace(context, result=difference)).outputs[0])
+    return _vanishes(context, difference, _CLEARING_ROUNDS, laws)
 
 
-def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
+def _vanishes(context: Definition, tensor: Tensor, rounds: int, laws: Sequence[Rewrite] = ()) -> bool:
     (array,) = expand(replace(context, result=tensor)).outputs
     for _ in range(_LAW_STEPS if rounds else 0):
-        if (stepped := with_laws(array)) is array:
+        if (stepped := with_laws(array, laws)) is array:
             break
         (array,) = expand(replace(context, result=stepped)).outputs
     assert isinstance(array, Array)
@@ -77,17 +86,17 @@ def _vanishes(context: Definition, tensor: Tensor, rounds: int) -> bool:
     cleared = _without_denominators(terms)
     if (body := to_term(cleared)) is not array.body:
         is_short = most_terms(cleared) <= budgets.CLEARED_TERMS
-        return is_short and _vanishes(context, Array(array.axes, body), rounds - 1)
+        return is_short and _vanishes(context, Array(array.axes, body), rounds - 1, laws)
     if sum(map(_terms_in_exponentials, terms)) > budgets.CLEARED_TERMS:
         return False
     if (rewritten := _in_exponentials(array)) is not array.body:
-        return _vanishes(context, Array(array.axes, rewritten), rounds - 1)
+        return _vanishes(context, Array(array.axes, rewritten), rounds - 1, laws)
     summands = _summands(terms)
-    return bool(summands) and all(_vanishes(context, summand, rounds - 1) for summand in summands)
+    return bool(summands) and all(_vanishes(context, summand, rounds - 1, laws) for summand in summands)
 
 
 def _summands(terms: Polynomial) -> list[Array]:
-    """What is under each kind of sum or guard, if a denominator is. Sums are zero if all these are."""
+    """Returns what is under each kind of sum or guard, if a denominator is. Sums are zero if all these are."""
     groups: dict[tuple[tuple[Index, ...], tuple[Condition, ...]], list[Monomial]] = defaultdict(list)
     for monomial in terms:
         groups[monomial.dummies, monomial.conditions].append(monomial._replace(dummies=(), conditions=()))
@@ -98,7 +107,7 @@ def _summands(terms: Polynomial) -> list[Array]:
 
 
 def _split_unequal(monomial: Monomial) -> list[Monomial]:
-    """i != j as everything less i == j, so that there is one way to write it."""
+    """Writes i != j as everything less i == j, so that there is one way to write it."""
     for unequal in monomial.conditions:
         if unequal.relation == "!=":
             rest = monomial._replace(conditions=tuple(c for c in monomial.conditions if c is not unequal))
@@ -130,14 +139,14 @@ def _without_denominators(terms: Polynomial) -> Polynomial:
 
 
 def _terms_in_exponentials(monomial: Monomial) -> int:
-    """Roughly: each such function is a fraction with two terms above and two below."""
+    """Estimates the terms of a product once each circular or hyperbolic function is a fraction of exponentials."""
     rewritten = [f for f in monomial.factors if _exponential_form(f.tensor) is not f.tensor]
     return prod((abs(int(factor.power)) + 1) ** 2 for factor in rewritten)
 
 
 @facts.bottom_up
 def _exponential_form(tensor: Tensor) -> Tensor:
-    """Arguments of other functions stay as they are, since a real one must not become complex."""
+    """Writes a tensor in exponentials. Arguments of other functions stay, since a real one must not become complex."""
     function, array = function_of(tensor), polynomial_array(tensor)
     if function is not None and function.in_proofs is not None:
         assert isinstance(tensor, Array)
@@ -151,7 +160,7 @@ def _exponential_form(tensor: Tensor) -> Tensor:
 
 
 def _in_exponentials(array: Array) -> Scalar:
-    """With sin, tanh and their kin written out, so that their identities are those of exp."""
+    """Returns an array's body with sin, tanh and their kin written out, so that their identities are those of exp."""
     terms, is_changed = [], False
     for monomial in monomials(array.body):
         factors = tuple(

@@ -4,10 +4,11 @@ A law takes a product in normal form, and returns an equal term or None. `equals
 right until none applies. The search for the shortest formula keeps both sides.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from fractions import Fraction
-from functools import wraps
+from functools import partial, wraps
 from itertools import combinations, permutations
+from math import floor
 from typing import NamedTuple
 
 from combdiff.ir import facts, node
@@ -24,6 +25,7 @@ from combdiff.ir.polynomial import (
     polynomial_array,
     polynomials_in,
     selects,
+    single,
     to_term,
 )
 from combdiff.ir.symmetry import Move, sort_blocks
@@ -55,15 +57,20 @@ def law(rewrite: Rewrite) -> Rewrite:
     return rewrite
 
 
-def with_laws(tensor: t.Tensor) -> t.Tensor:
+def with_laws(tensor: t.Tensor, more: Sequence[Rewrite] = ()) -> t.Tensor:
     """Returns a tensor in normal form after one step: in each product, at any depth, the first law that applies."""
 
+    arrays = node.find([tensor], t.Array)
+    below = (f for array in arrays for m in facts.monomials_in(array) for f in m.factors if f.power < 0)
+    divisors = {x for factor in below if arguments(factor, "abs") for x in facts.operands(factor.tensor)}
+    rewrites = [of_factors(partial(_sign_as_quotient, divisors)), *(each.rewrite for each in LAWS), *more]
+
     def stepped(polynomial: Polynomial) -> t.Scalar:
-        results = [next(filter(None, (each.rewrite(m) for each in LAWS)), m.term()) for m in polynomial]
+        results = [next(filter(None, (rewrite(m) for rewrite in rewrites)), m.term()) for m in polynomial]
         return add(results)
 
     changed = {}
-    for array in node.find([tensor], t.Array):
+    for array in arrays:
         if parts := tuple(map(stepped, polynomials_in(array))):
             function = function_of(array)
             if (body := t.Apply(function, parts) if function else parts[0]) is not array.body:
@@ -343,16 +350,52 @@ def powers_of_one_base(monomial: Monomial) -> t.Scalar | None:
 
 
 @law
+def root_beside_power(monomial: Monomial) -> t.Scalar | None:
+    """sqrt(x) x^a = x^(a + 1/2), for any real root of x, since that is defined only where x is not negative."""
+    for (place, factor), (other, root) in permutations(enumerate(monomial.factors), 2):
+        parts, base = arguments(factor, "power"), single(root._replace(power=1))
+        is_real_root = root.power.denominator != 1 and not factor.tensor.is_complex
+        if is_real_root and factor.power == 1 and parts[:1] == [(base,)] and not _is_nonnegative((base,)):
+            return replaced(monomial, [place, other], power(base.term(), to_term(parts[1]) + root.power))
+    return None
+
+
+@law
+def sum_over_itself(monomial: Monomial) -> t.Scalar | None:
+    """S / (S + a) = 1 - a / (S + a), where S is a contraction."""
+    for below in (
+        f for f in monomial.factors if f.power <= -1 and isinstance(f.tensor, t.Array) and not f.conj
+    ):
+        terms = opened((single(below._replace(power=1)),))
+        lead = max(terms, key=lambda m: len(m.dummies), default=Monomial())
+        pattern = lead.avoiding(monomial.dummies)
+        for _, rest in matches(pattern, monomial) if lead.dummies and not selects(lead) else ():
+            others = to_term(m for m in terms if m is not lead)
+            raised = [n for n, f in enumerate(rest.factors) if f == below]
+            if raised:
+                element = below._replace(power=1).term()
+                return replaced(rest, raised, element ** (below.power + 1) - others * element**below.power)
+    return None
+
+
+@law
 @of_factors
 def number_in_exponent(factor: Factor) -> t.Scalar | None:
     """x^(a + k) = x^a x^k, if k is whole or x is not negative."""
     if not (parts := arguments(factor, "power")):
         return None
     base, exponent = parts
-    number = sum(m.coefficient for m in opened(exponent) if m.unscaled() == Monomial())
-    if not number or (number.denominator != 1 and not _is_nonnegative(base)):
+    number = Fraction(sum(m.coefficient for m in opened(exponent) if m.unscaled() == Monomial()))
+    number = number if _is_nonnegative(base) else Fraction(floor(number))
+    if not number:
         return None
     return power(to_term(base), to_term(exponent) - number) * to_term(base) ** number
+
+
+def _sign_as_quotient(divisors: Collection[t.Tensor], factor: Factor) -> t.Scalar | None:
+    """Returns z / |z| for sign(z), if |z| is among a formula's divisors, so that it has no value at zero anyway."""
+    is_sign = arguments(factor, "sign") and facts.operands(factor.tensor)[0] in divisors
+    return next((to_term(z) / absolute(to_term(z)) for z in arguments(factor, "sign") if is_sign), None)
 
 
 @law

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from functools import lru_cache
 
+from combdiff.ir.facts import is_nonnegative
 from combdiff.ir.indices import Index, IndexExpr, in_slots, substitute
 from combdiff.ir.polynomial import Factor, Monomial, exact
 from combdiff.ir.symmetry import Move, Symmetry, identity
@@ -56,7 +57,7 @@ def placements(
     for place, factor in enumerate(monomial.factors):
         if factor.tensor is not wanted.tensor or factor.power / wanted.power < 1:
             continue
-        if factor.power.denominator == 1 != wanted.power.denominator:
+        if factor.power.denominator == 1 != wanted.power.denominator and not is_nonnegative(factor.tensor):
             continue
         left = [factor._replace(power=exact(factor.power - wanted.power))] * (factor.power != wanted.power)
         rest = monomial._replace(factors=(*monomial.factors[:place], *left, *monomial.factors[place + 1 :]))

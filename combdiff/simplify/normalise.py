@@ -27,6 +27,7 @@ from combdiff.simplify.algebra import AlgebraicLaws, position, ties_axes
 from combdiff.simplify.assumptions import oriented
 from combdiff.simplify.axes import conjugated, free_indices, over, read_at, scaled
 from combdiff.simplify.deferred import contracted_factors, is_contraction
+from combdiff.simplify.exponent_guards import without_exponent_guards
 from combdiff.simplify.field_derivatives import moved_inside, outside_constants, outside_symbols
 from combdiff.simplify.written import WrittenLaws
 
@@ -127,7 +128,6 @@ def _normalised(
         with normaliser.algebra.egraph:
             for left, right in definition.assumptions if assume else ():
                 normaliser.assume(left, right)
-            normaliser.learn_quotients()
             outputs = tuple(normaliser.output(output) for output in definition.outputs)
             labels = normaliser.labels_in(outputs)
         settled = outputs == definition.outputs or expanding
@@ -227,11 +227,6 @@ class Normaliser:
         self._forms.clear()
         self._runs.clear()
 
-    def learn_quotients(self) -> None:
-        for label in self._given_labels if not (self.algebra.expanding or self.algebra.as_written) else ():
-            if not label.weak and isinstance(label.value, t.Array) and isinstance(label.value.body, t.Mul):
-                self.form(label)
-
     def labels_in(self, outputs: Sequence[t.Tensor]) -> tuple[t.Named, ...]:
         for label in self._given_labels if not self.algebra.expanding else ():
             if not label.weak:
@@ -305,10 +300,7 @@ class Normaliser:
     def _tensor(self, tensor: t.Tensor) -> Form:
         match tensor:
             case t.Array():
-                form = self._array(tensor)
-                if self._readers[tensor] > 1 and len(form.body) == 1:
-                    self.algebra.quotients.shared.update(factor.tensor for factor in form.body[0].factors)
-                return form
+                return self._array(tensor)
             case t.Named():
                 return self._named(tensor)
             case t.Application():
@@ -371,7 +363,6 @@ class Normaliser:
                 self._labels.setdefault((factor.tensor, factor.power), label)
                 return Form(axes, body)
         kept = t.Named(named.name, self.algebra.array((*outer, *axes), body, permute=True))
-        self.algebra.quotients.remember(kept)
         return _element(kept, outer)
 
     def _whole(self, tensor: t.Tensor, outer: Sequence[Index] = ()) -> t.Tensor:
@@ -453,7 +444,10 @@ class Normaliser:
         if whole in self._opening or (inside := moved_inside(whole, axes)) is None:
             return _element(whole, outer)
         self._opening.append(whole)
-        form = Form(axes[len(outer) :], self.scalar(inside))
+        form = Form(
+            axes[len(outer) :],
+            self.scalar(inside if self.algebra.as_written else without_exponent_guards(inside)),
+        )
         self._opening.pop()
         return form
 

@@ -346,9 +346,9 @@ class WrittenLaws(AlgebraicLaws):
         """Multiplies out the contractions on trial, and nothing else."""
         fixed = tuple(m for m in body if not _may_expand(m))
         if not fixed:
-            return self._shortest(body)
+            return super().shortest(body)
         loose = tuple(m for m in body if m not in fixed)
-        shorter = self._shortest(loose) if loose else loose
+        shorter = super().shortest(loose) if loose else loose
         return self._assumed(body if shorter == loose else self.collected(fixed + shorter))
 
     def must_distribute(self, factor: Factor, monomial: Monomial) -> bool:

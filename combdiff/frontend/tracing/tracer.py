@@ -306,7 +306,9 @@ class Tracer:
         labels = [
             t.Named(name, x.tensor, True)
             for name, x in variables
-            if name not in values and isinstance(x.tensor, t.Array)
+            if name not in values
+            and isinstance(x.tensor, t.Array | t.Application)
+            and not x.tensor.type.values
             if x.tensor in present and not x.tensor.free_indices
         ]
         return result, labels
@@ -358,10 +360,8 @@ def _stored(array: Traced, example: Example | None) -> np.dtype[Any] | None:
 
 def _is_code_of(body: Any, code: CodeType) -> bool:
     own = getattr(body, "__code__", None)
-    return own is not None and (own.co_filename, own.co_firstlineno) == (
-        code.co_filename,
-        code.co_firstlineno,
-    )
+    # Rewritten code lacks its decorators, and so starts on another line.
+    return own is not None and (own.co_filename, own.co_name) == (code.co_filename, code.co_name)
 
 
 def _is_settled(value: Any) -> bool:

@@ -10,12 +10,11 @@ from combdiff.ir.build import number
 from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index, fresh_axes
 from combdiff.ir.node import Node
-from combdiff.printing.arithmetic import as_quotient
 from combdiff.printing.latex.expressions import LatexPrinter
 from combdiff.printing.latex.fields import FieldStyle, field_style
-from combdiff.printing.latex.heads import Head, heads
 from combdiff.printing.latex.indices import bracketed
-from combdiff.printing.latex.layout import Equation, aligned, width
+from combdiff.printing.latex.layout import EquationLine, aligned, width
+from combdiff.printing.latex.left_sides import LeftSide, left_sides
 from combdiff.printing.latex.loops import StepSymbols
 from combdiff.printing.latex.symbols import Symbols
 from combdiff.printing.matrix_forms import (
@@ -30,9 +29,10 @@ from combdiff.printing.matrix_forms import (
     parts_of,
     rank_of,
 )
+from combdiff.printing.matrix_recognition import Recogniser
 from combdiff.printing.names import Names
 from combdiff.printing.readable import printed_nodes
-from combdiff.printing.recognise import Recogniser
+from combdiff.printing.term_layout import as_quotient
 
 _SPARE_LETTERS = ("sczZSQ", "uwzvygh", "MPQRXYZ")  # by rank
 _MOST_ENTRIES = 8  # along an axis of a literal array that is written out
@@ -41,7 +41,7 @@ _WIDEST_START = 5.0
 
 
 def formula(definition: Definition, notation: str = "auto", einstein: bool = False) -> str:
-    """Math-mode LaTeX for a definition that `readable` has arranged."""
+    """Returns math-mode LaTeX for a definition that `readable` has arranged."""
     if notation not in ("auto", "matrix", "index"):
         raise CombdiffError(f'`notation` is "auto", "matrix" or "index", not {notation!r}')
     nodes = printed_nodes([*definition.outputs, *(x for pair in definition.assumptions for x in pair)])
@@ -66,7 +66,7 @@ def _is_writable(form: t.Scalar) -> bool:
 
 
 def _is_natural(form: t.Scalar) -> bool:
-    """Whether matrices read better than indices: not with vectors of ones, nor for elementwise work alone."""
+    """Returns whether matrices read better than indices: not with vectors of ones, nor for elementwise work alone."""
     if not as_quotient(form).coefficient:
         return True
     parts = parts_of(form)
@@ -90,8 +90,10 @@ def _is_natural(form: t.Scalar) -> bool:
 
 
 class _LetterNames(Names):
+    """Names intermediates by single letters, as a paper would."""
+
     def _suggestion(self, let: t.Tensor) -> str:
-        """The name of a root's unknown, and otherwise one letter, while they last."""
+        """Returns the name of a root's unknown, and otherwise one letter, while they last."""
         if isinstance(let, t.Named) and isinstance(let.value, t.Root):
             return let.value.unknown.name
         if isinstance(let, t.Named) and (own := super()._suggestion(let)):
@@ -101,6 +103,8 @@ class _LetterNames(Names):
 
 
 class _Equations:
+    """Yields the lines of a formula: its intermediates, results, assumptions and sizes."""
+
     def __init__(
         self,
         definition: Definition,
@@ -143,7 +147,7 @@ class _Equations:
         }
         self.names.of |= {term: renamed[name] for term, name in self.names.of.items() if name in renamed}
 
-    def __iter__(self) -> Iterator[Equation]:
+    def __iter__(self) -> Iterator[EquationLine]:
         runs = set()
         for let in self.names.lets:
             if isinstance(let, t.Named) and isinstance(let.value, t.Loop):
@@ -152,13 +156,13 @@ class _Equations:
                     yield from self._loop(let.value)
             elif let is next(filter(None, self.names.results_with(let)), let):
                 yield self._let(let)
-        for head, output in zip(heads(self.definition, self.symbols), self.definition.outputs):
+        for head, output in zip(left_sides(self.definition, self.symbols), self.definition.outputs):
             yield self._defining(head, output, output in self.names.of)
         for left, right in self.definition.assumptions:
             yield self._relating(left, right, r"\text{assumed}")
         yield from self._sizes()
 
-    def _let(self, let: t.Tensor) -> Equation:
+    def _let(self, let: t.Tensor) -> EquationLine:
         if isinstance(let, t.Data):
             return self._literal(let)
         value, name = let.value if isinstance(let, t.Named) else let, self.printer.symbol(let)
@@ -166,25 +170,25 @@ class _Equations:
             listed = ", ".join(
                 self.printer.symbol(result).tex if result else r"\bullet" for result in results
             )
-            return Equation(bracketed(listed), f"= {self.printer.written_out(value)[0]}")
+            return EquationLine(bracketed(listed), f"= {self.printer.written_out(value)[0]}")
         if isinstance(value, t.Root):
             zero = t.Array(fresh_axes(value.domains), t.ZERO)
             start = self.printer.form_of(value.start)
             near = self.printer.scalar(start) if start else ""
             near = rf"\text{{ near }}{near}" if near and width(near) < _WIDEST_START else ""
             return self._relating(zero, value.residual, rf"\text{{solved for }}{name.tex}{near}")
-        return self._defining(Head(name), value, value is not let and value in self.names.of)
+        return self._defining(LeftSide(name), value, value is not let and value in self.names.of)
 
-    def _loop(self, loop: t.Loop) -> Iterator[Equation]:
+    def _loop(self, loop: t.Loop) -> Iterator[EquationLine]:
         step, names = loop.recurrence, self.names.of
         for state, start in zip(step.states, loop.starts):
-            yield self._defining(Head(self.steps.first(step, state)), start, start in names)
+            yield self._defining(LeftSide(self.steps.first(step, state)), start, start in names)
         for state, update in zip(step.states, step.updates):
-            equation = self._defining(Head(self.steps.following(step, state)), update, update in names)
+            equation = self._defining(LeftSide(self.steps.following(step, state)), update, update in names)
             note = rf" \quad {{({self.steps.range_of(step)})}}" * (state is step.states[-1])
             yield equation._replace(right=equation.right + note)
 
-    def _defining(self, head: Head, value: t.Tensor, by_name: bool) -> Equation:
+    def _defining(self, head: LeftSide, value: t.Tensor, by_name: bool) -> EquationLine:
         printer = self.printer
         # A second derivative by a matrix has no agreed layout.
         is_laid_out = len(head.variables) < 2 or all(variable.rank < 2 for variable in head.variables)
@@ -193,7 +197,7 @@ class _Equations:
             axes, body = value.axes, form or value.body
             if form and printer.shown(axes):
                 with printer.binding([x for x in axes if x not in printer.shown(axes)], value.body):
-                    return Equation(head.tex(printer, ()), f"= {printer.scalar(form)}")
+                    return EquationLine(head.tex(printer, ()), f"= {printer.scalar(form)}")
         elif (
             is_laid_out
             and printer.recogniser
@@ -201,36 +205,36 @@ class _Equations:
             and (printer.is_local or all(d.kind != "continuous" for d in value.domains))
         ):
             tex = printer.symbol(value).tex if by_name else printer.written_out(value)[0]
-            return Equation(head.tex(printer, ()), f"= {tex}")
+            return EquationLine(head.tex(printer, ()), f"= {tex}")
         else:
             axes = fresh_axes(value.domains)
             body = value[axes]
         with printer.binding(axes, self._with_variables(head, body, axes)):
-            return Equation(head.tex(printer, axes), f"= {printer.scalar(body)}")
+            return EquationLine(head.tex(printer, axes), f"= {printer.scalar(body)}")
 
-    def _with_variables(self, head: Head, body: t.Scalar, axes: tuple[Index, ...]) -> t.Scalar:
-        """So that the axes of a gradient get the letters that its variable has."""
+    def _with_variables(self, head: LeftSide, body: t.Scalar, axes: tuple[Index, ...]) -> t.Scalar:
+        """Returns a body times the head's variables, so that a gradient's axes get their letters."""
         start = len(axes)
         for variable in reversed(head.variables):
             start -= variable.rank
             body = variable[axes[start : start + variable.rank]] * body
         return body
 
-    def _relating(self, left: t.Tensor, right: t.Tensor, note: str) -> Equation:
+    def _relating(self, left: t.Tensor, right: t.Tensor, note: str) -> EquationLine:
         printer = self.printer
         forms = [printer.form_of(side) if printer.recogniser else None for side in (left, right)]
         if forms[0] and forms[1]:
-            return Equation(printer.whole(left), rf"= {printer.whole(right)} \quad {{({note})}}")
+            return EquationLine(printer.whole(left), rf"= {printer.whole(right)} \quad {{({note})}}")
         arrays = [side for side in (right, left) if isinstance(side, t.Array)]
         axes, body = (arrays[0].axes, arrays[0].body) if arrays else (fresh_axes(left.domains), t.ONE)
         with printer.binding(axes, body):
             if printer.einstein and axes:  # With no left-hand side to show it, they might seem summed.
                 note += r"\text{, for all }" + ",".join(map(printer.index, axes))
-            return Equation(
+            return EquationLine(
                 printer.inside(left, axes), rf"= {printer.inside(right, axes)} \quad {{({note})}}"
             )
 
-    def _literal(self, data: t.Data) -> Equation:
+    def _literal(self, data: t.Data) -> EquationLine:
         name = self.printer.symbol(data).tex
         if data.rank < 3 and max(data.shape, default=1) <= _MOST_ENTRIES and all(data.shape):
             entries = np.frombuffer(data.buffer, data.dtype).reshape(-1, data.shape[-1] if data.rank else 1)
@@ -238,13 +242,13 @@ class _Equations:
             total = sum(max(map(width, column)) + 1 for column in zip(*rows)) + 2
             if total < _WIDEST_LITERAL and data.rank == 2:
                 table = r" \\ ".join(" & ".join(row) for row in rows)
-                return Equation(name, rf"= \begin{{pmatrix}} {table} \end{{pmatrix}}", total)
+                return EquationLine(name, rf"= \begin{{pmatrix}} {table} \end{{pmatrix}}", total)
             if data.rank < 2:
                 listed = ", ".join(rows[0])
-                return Equation(name, rf"= {bracketed(listed)}^{{\top}}" if data.rank else f"= {listed}")
+                return EquationLine(name, rf"= {bracketed(listed)}^{{\top}}" if data.rank else f"= {listed}")
         field = "Z" if data.declared.values else "C" if data.is_complex else "R"
         shape = r" \times ".join(map(str, data.shape))
-        return Equation(name, rf"\in \mathbb{{{field}}}^{{{shape}}} \quad \text{{(given)}}")
+        return EquationLine(name, rf"\in \mathbb{{{field}}}^{{{shape}}} \quad \text{{(given)}}")
 
     def _entry(self, value: complex) -> str:
         if not np.isfinite(value):
@@ -253,8 +257,8 @@ class _Equations:
         shown = tuple(part for part, size in zip(parts, (value.real, value.imag)) if size)
         return self.printer.scalar(t.Add(shown)) if shown else "0"
 
-    def _sizes(self) -> Iterator[Equation]:
-        """Those that the formula mentions, and that follow from others."""
+    def _sizes(self) -> Iterator[EquationLine]:
+        """Yields an equation for each size that the formula mentions and that follows from others."""
         printer, done = self.printer, set()
         while pending := [d for d in printer.sizes_shown if d.length is not None and d not in done]:
             done.add(domain := pending[0])
@@ -262,4 +266,4 @@ class _Equations:
             size = printer.index(domain.length)
             if domain.divisor > 1:
                 size = rf"\left\lfloor\frac{{{size}}}{{{domain.divisor}}}\right\rfloor"
-            yield Equation(self.symbols[self.names.of[domain]].tex, f"= {size}")
+            yield EquationLine(self.symbols[self.names.of[domain]].tex, f"= {size}")

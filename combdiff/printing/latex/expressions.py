@@ -10,7 +10,6 @@ from combdiff.ir.build import multiply
 from combdiff.ir.indices import Index, IndexExpr, Lookup, fresh_axes
 from combdiff.ir.polynomial import is_inverse
 from combdiff.operations import apply
-from combdiff.printing.arithmetic import as_quotient, comparison_sides, factors_of
 from combdiff.printing.latex.fields import FieldStyle, field_of
 from combdiff.printing.latex.indices import IndexPrinter, bracketed, joined
 from combdiff.printing.latex.layout import width
@@ -28,23 +27,24 @@ from combdiff.printing.latex.products import (
     fraction,
     juxtaposed,
 )
-from combdiff.printing.latex.symbols import Symbol, Symbols, dotted
+from combdiff.printing.latex.symbols import MathSymbol, Symbols, dotted
 from combdiff.printing.matrix_forms import (
     Chain,
     Diag,
-    Form,
-    Identity,
     Marked,
+    MatrixForm,
+    MatrixTrace,
     Norm,
     Ones,
-    Trace,
+    UnitMatrix,
     Whole,
     is_field,
     marked,
     rank_of,
 )
+from combdiff.printing.matrix_recognition import Recogniser
 from combdiff.printing.names import Names
-from combdiff.printing.recognise import Recogniser
+from combdiff.printing.term_layout import as_quotient, comparison_sides, factors_of
 from combdiff.printing.vector_notation import VectorOperation
 
 _WIDEST_EXPONENT = 9.0  # ems
@@ -80,18 +80,18 @@ class LatexPrinter(IndexPrinter):
         return [axis for axis in axes if not self.is_local or axis.domain.kind != "continuous"]
 
     def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
-        """The tensor written without subscripts, if it is to be."""
+        """Returns the tensor written without subscripts, if it is to be."""
         if not isinstance(tensor, t.Array):
             return Whole(tensor)
         form = self.recogniser.form_of(tensor) if self.recogniser else None
         return form or (None if self.shown(tensor.axes) else tensor.body)
 
-    def symbol(self, tensor: t.Tensor) -> Symbol:
-        """Something to put subscripts on."""
+    def symbol(self, tensor: t.Tensor) -> MathSymbol:
+        """Returns something to put subscripts on."""
         if tensor in self.names.of:
             return self.symbols[self.names.of[tensor]]
         tex, level = self._tensor(tensor)
-        return Symbol(tex if level == ATOM and not tex.endswith("}") else bracketed(tex))
+        return MathSymbol(tex if level == ATOM and not tex.endswith("}") else bracketed(tex))
 
     def whole(self, tensor: t.Tensor) -> str:
         return self._tensor(tensor)[0]
@@ -128,7 +128,7 @@ class LatexPrinter(IndexPrinter):
         return self._family(axes, tensor[axes])
 
     def _family(self, axes: Sequence[Index], body: t.Scalar) -> Text:
-        """A slice has dots for its axes, and anything else lists them after square brackets."""
+        """Returns an array that has no name: a slice with dots for its axes, or else its element in square brackets."""
         if isinstance(body, t.Element) and body.tensor in self.names.of:
             args = [x for x in body.args if not isinstance(x, Index) or self.shown([x])]
             others = [arg for arg in args if arg not in axes]
@@ -182,7 +182,7 @@ class LatexPrinter(IndexPrinter):
         return r"\frac{" + above + "}{" + r"\,".join(below) + "}", SCRIPTED
 
     def _callee(self, function: t.Unknown) -> str:
-        """∇R is a gradient and f' a derivative. The adjoint of a Jacobian takes the cotangent last."""
+        """Returns a function parameter's symbol: ∇R for a gradient, f' for a derivative, or a Jacobian's adjoint."""
         if not function.pulled:
             return self.symbols[self.names.of[function]].tex
         before = t.Unknown(function.name, function.declared, function.pulled[:-1])
@@ -200,7 +200,7 @@ class LatexPrinter(IndexPrinter):
 
     def text(self, term: t.Scalar) -> Text:
         match term:
-            case Form():
+            case MatrixForm():
                 return self._matrix(term)
             case t.Add():
                 return joined(map(self.scalar, term.terms)), SUM
@@ -224,7 +224,7 @@ class LatexPrinter(IndexPrinter):
                 return self._power(term.base, term.exponent)
         return self._product(term)
 
-    def _matrix(self, form: Form) -> Text:
+    def _matrix(self, form: MatrixForm) -> Text:
         match form:
             case Whole():
                 return self._tensor(form.tensor)
@@ -235,11 +235,11 @@ class LatexPrinter(IndexPrinter):
                 return f"{self.scalar(form.value, ATOM)}^{{{mark}}}", SCRIPTED
             case Chain():
                 return self._chain(form)
-            case Identity():
+            case UnitMatrix():
                 return r"\mathbb{I}" if "I" in self.symbols.taken else "I", ATOM
             case Ones():
                 return r"\mathbf{1}", ATOM
-            case Diag() | Trace():
+            case Diag() | MatrixTrace():
                 name = "diag" if isinstance(form, Diag) else "tr"
                 return rf"\operatorname{{{name}}}{bracketed(self.scalar(form.value))}", ATOM
         assert isinstance(form, Norm)
@@ -295,7 +295,7 @@ class LatexPrinter(IndexPrinter):
             partials = "".join(
                 rf"\partial_{{{n}}}{_order(order)}" for n, order in enumerate(axes, 1) if order
             )
-            return self.element(Symbol(bracketed(partials + self.symbol(field).tex)), own, domains), ATOM
+            return self.element(MathSymbol(bracketed(partials + self.symbol(field).tex)), own, domains), ATOM
         inner = self._tensor(field)[0] if is_whole else self.inside(field, args)
         is_bare = field in self.names.of or isinstance(field_of(field), t.Call)
         inner = inner if is_bare else bracketed(inner)
@@ -309,7 +309,7 @@ class LatexPrinter(IndexPrinter):
         )
 
     def inside(self, tensor: t.Tensor, args: Sequence[IndexExpr]) -> str:
-        """An element of an array that has no name, as its body."""
+        """Returns an element of an array that has no name, as its body."""
         points = [arg for arg in args if isinstance(arg, Index)]
         if not isinstance(tensor, t.Array) or tensor in self.names.of or len(points) < len(args):
             return self.scalar(tensor[args])
@@ -324,7 +324,7 @@ class LatexPrinter(IndexPrinter):
         return tex
 
     def _function(self, term: t.Apply) -> Text:
-        """Marked with ⊙ where a function of a whole vector or matrix could be meant."""
+        """Returns an elementwise function, marked with ⊙ where one of a whole vector or matrix could be meant."""
         row, rank = term.operation, rank_of(term)
         if row.indicator:
             left, right, is_turned = comparison_sides(term)
@@ -400,7 +400,7 @@ class LatexPrinter(IndexPrinter):
         return (f"-{at_level((tex, level), HADAMARD)}", SUM) if coefficient < 0 else (tex, level)
 
     def _factors(self, scalars: Sequence[t.Scalar], is_followed: bool) -> list[Text]:
-        """Before another factor an inner product needs brackets, as in (x†y) x."""
+        """Returns the factors of a product. Before another an inner product gets brackets, as in (x†y) x."""
         return [
             (bracketed(self.scalar(x)), ATOM)
             if isinstance(x, Chain) and (is_followed or n < len(scalars))
@@ -430,7 +430,7 @@ def _escaped(name: str) -> str:
 
 
 def _filled(term: t.Apply | t.Application, arguments: Sequence[Text]) -> Text:
-    """A row's notation around its arguments. One that starts with its argument puts a script on that."""
+    """Returns a row's notation around its arguments. One that starts with its argument puts a script on that."""
     template, texts = _template(term), [tex for tex, _ in arguments]
     if not template:
         return rf"\operatorname{{{_escaped(term.operation.name)}}}{bracketed(', '.join(texts))}", ATOM
@@ -449,7 +449,7 @@ def _dimensions(point: Index) -> str:
 
 
 def _place(factor: t.Scalar) -> int:
-    """Constants such as π come first, then plain symbols, and sums last, where they need no brackets."""
+    """Returns a factor's place: constants such as π, then plain symbols, and sums last, where they need no brackets."""
     base = factor.base if isinstance(factor, t.Power) else factor
     if isinstance(base, t.Const) or (isinstance(base, t.Element) and isinstance(base.tensor, t.Constant)):
         return 0
@@ -459,7 +459,10 @@ def _place(factor: t.Scalar) -> int:
 
 
 def _occurrences(index: Index, term: t.Scalar) -> int | None:
-    """How often an index is a subscript in each product. None unless the term is linear in all those factors."""
+    """Returns how often an index is a subscript in each product.
+
+    None unless the term is linear in all those factors.
+    """
     if index not in term.free_indices:
         return 0
     if isinstance(term, t.Element):

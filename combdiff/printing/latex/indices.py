@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 from combdiff.ir import terms as t
 from combdiff.ir.indices import Condition, Domain, Extent, Index, IndexExpr, Lookup, Wrapped
-from combdiff.printing.arithmetic import seems_to_wrap, sides, signed_terms
-from combdiff.printing.latex.symbols import Symbol, Symbols, run_together
+from combdiff.printing.latex.symbols import MathSymbol, Symbols, run_together
 from combdiff.printing.names import Names, in_listing_order, slots_of
+from combdiff.printing.term_layout import seems_to_wrap, sides, signed_terms
 
 RELATIONS = {"==": "=", "!=": r"\ne", "<": "<", ">": ">", "<=": r"\le", ">=": r"\ge"}
 
@@ -19,12 +19,14 @@ def bracketed(tex: str, pair: str = "()") -> str:
 
 
 def joined(parts: Iterable[str]) -> str:
-    """A sum of terms that carry their own minus signs."""
+    """Returns a sum of terms that carry their own minus signs."""
     text = "".join(f" - {part[1:]}" if part[0] == "-" else f" + {part}" for part in parts)
     return ("-" if text[1] == "-" else "") + text[3:]
 
 
 class IndexPrinter:
+    """Writes indices, conditions and summation signs, and keeps the letter of each bound index."""
+
     def __init__(self, names: Names, symbols: Symbols, is_local: bool) -> None:
         self.names = names
         # All fields are read at the same point, which then goes without saying and has one letter.
@@ -78,21 +80,21 @@ class IndexPrinter:
         return self.index(value) if is_plain and value.constant >= 0 else bracketed(self.index(value))
 
     def subscripts(self, args: Sequence[IndexExpr]) -> str:
-        """Commas only where letters would run into each other."""
+        """Returns a list of subscripts, with commas only where letters would run into each other."""
         parts = [self.index(arg) for arg in args]
         if all(isinstance(arg, Index) and "{" not in part for arg, part in zip(args, parts)):
             return run_together(parts)
         return ",".join(parts)
 
-    def subscripted(self, base: Symbol, subscripts: str) -> str:
-        """An element of W₁ is W_{1,ij}."""
+    def subscripted(self, base: MathSymbol, subscripts: str) -> str:
+        """Returns a symbol with subscripts after any of its own, as in W_{1,ij}."""
         if base.stem:
             return f"{base.tex[:-1]}{';' if ',' in subscripts else ','}{subscripts}}}"
         return f"{bracketed(base.tex) if base.has_subscript else base.tex}_{{{subscripts}}}"
 
     def element(
         self,
-        base: Symbol,
+        base: MathSymbol,
         args: Sequence[IndexExpr],
         domains: Sequence[Domain],
         mark: str = "",
@@ -112,7 +114,7 @@ class IndexPrinter:
         return tex + (f"^{{{mark}}}" if mark else "") + (bracketed(", ".join(points)) if points else "")
 
     def condition(self, condition: Condition, subject: Index | None = None) -> str:
-        """With `subject` alone on the left, if that takes no division."""
+        """Returns a comparison, with `subject` alone on the left if that takes no division."""
         left, relation, right = sides(condition)
         weight = condition.value.coefficient(subject) if subject else 0
         if subject and abs(weight) == 1 and not isinstance(left, Wrapped) and not isinstance(right, Wrapped):
@@ -124,7 +126,7 @@ class IndexPrinter:
         return f"{self.index(left)} {sign} {self.index(right)}"
 
     def indicator(self, condition: Condition) -> str:
-        """A Dirac or Kronecker delta, or else an Iverson bracket."""
+        """Returns a Dirac or Kronecker delta, or else an Iverson bracket."""
         left, relation, right = sides(condition)
         if condition.is_dirac and relation == "==":
             return r"\delta" + bracketed(self.index(condition.value))
@@ -135,7 +137,7 @@ class IndexPrinter:
     def summation_signs(
         self, indices: Sequence[Index], conditions: Sequence[Condition], body: t.Scalar
     ) -> list[str]:
-        """An index gets limits only where no subscript tells its range. The last sign takes the conditions."""
+        """Returns the signs of a sum, with limits where no subscript tells them, and conditions on the last."""
         slots, indices = slots_of(body), in_listing_order(indices, self.letters)
         plain = [i for i in indices if {x.domains[axis] for x, axis in slots.get(i, [])} == {i.domain}]
         signs = [

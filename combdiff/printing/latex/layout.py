@@ -79,8 +79,8 @@ _WIDTHS = {
 }
 
 
-class Equation(NamedTuple):
-    """`right` starts with its relation. With a `fixed_width` it is left as it is."""
+class EquationLine(NamedTuple):
+    """A line of a formula. `right` starts with its relation, and with a `fixed_width` is left as it is."""
 
     left: str
     right: str
@@ -99,6 +99,8 @@ class _Piece:
 
 
 class _Reader:
+    """Splits LaTeX into pieces, each with its width and height."""
+
     def __init__(self, tex: str) -> None:
         self.tokens = _TOKEN.findall(tex)[::-1]
 
@@ -114,7 +116,7 @@ class _Reader:
         return pieces
 
     def _group(self, style: int) -> _Piece:
-        """Up to the closing brace. The rows of a stack lie one above the other."""
+        """Reads up to the closing brace. The rows of a stack lie one above the other."""
         pieces = self.row(style)
         self.tokens.pop()
         rows = [0.0]
@@ -181,12 +183,12 @@ class _Reader:
 
 
 def width(tex: str) -> float:
-    """An estimate in ems, which errs on the wide side."""
+    """Returns an estimate in ems, which errs on the wide side."""
     return _width(_Reader(tex).row())
 
 
-def aligned(equations: Sequence[Equation]) -> str:
-    """One line if that is enough, and otherwise an `aligned` environment."""
+def aligned(equations: Sequence[EquationLine]) -> str:
+    """Returns one line if that is enough, and otherwise an `aligned` environment."""
     lefts = [_Reader(equation.left).row() for equation in equations]
     rights = [[_Piece("", right, fixed)] if fixed else _Reader(right).row() for _, right, fixed in equations]
     margin = max(map(_width, lefts))
@@ -220,7 +222,7 @@ def _text(pieces: Sequence[_Piece]) -> str:
 
 
 def _break_at(pieces: Sequence[_Piece], space: int) -> tuple[float, str] | None:
-    """What it costs to break at a space, and what the next line then starts with."""
+    """Returns what it costs to break at a space, and what the next line then starts with."""
     before, after = pieces[space - 1], pieces[space + 1]
     cost = 1.5 * min(after.depth, 4) ** 0.5
     if before.head in _PREFIXES:
@@ -235,7 +237,7 @@ def _break_at(pieces: Sequence[_Piece], space: int) -> tuple[float, str] | None:
 
 
 def _lines(pieces: Sequence[_Piece], room: float) -> list[str]:
-    """Few lines, broken between outer terms if possible, and filled from the top."""
+    """Breaks an equation into few lines, between outer terms if possible, and filled from the top."""
     offsets = [0.0, *accumulate(piece.width for piece in pieces)]
     if offsets[-1] <= room:
         return [_text(pieces)]

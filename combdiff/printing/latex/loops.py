@@ -4,7 +4,7 @@ from combdiff.ir import terms as t
 from combdiff.ir.build import lookup
 from combdiff.ir.indices import IndexExpr, integer
 from combdiff.printing.latex.indices import IndexPrinter
-from combdiff.printing.latex.symbols import Symbol, scripted
+from combdiff.printing.latex.symbols import MathSymbol, scripted
 
 
 class StepSymbols:
@@ -25,18 +25,18 @@ class StepSymbols:
             end = self._at(state, integer(0) if step.is_backward else step.steps.size)
             symbols.of[names[let]] = self._marked(state, r"\bullet") if loop.is_history else end
 
-    def first(self, step: t.Recurrence, state: t.Variable) -> Symbol:
+    def first(self, step: t.Recurrence, state: t.Variable) -> MathSymbol:
         return self._at(state, step.steps.size if step.is_backward else integer(0))
 
-    def following(self, step: t.Recurrence, state: t.Variable) -> Symbol:
+    def following(self, step: t.Recurrence, state: t.Variable) -> MathSymbol:
         return self._at(state, lookup(step.counter, ()) + int(not step.is_backward))
 
     def range_of(self, step: t.Recurrence) -> str:
         ends = ["0", self._printer.index(step.steps.size - 1)][:: -1 if step.is_backward else 1]
         return rf"{self._printer.index(lookup(step.counter, ()))} = {ends[0]}, \dots, {ends[1]}"
 
-    def _at(self, state: t.Variable, time: IndexExpr) -> Symbol:
+    def _at(self, state: t.Variable, time: IndexExpr) -> MathSymbol:
         return self._marked(state, self._printer.index(time))
 
-    def _marked(self, state: t.Variable, mark: str) -> Symbol:
-        return Symbol(scripted(self._plain[state].tex, f"^{{({mark})}}"))
+    def _marked(self, state: t.Variable, mark: str) -> MathSymbol:
+        return MathSymbol(scripted(self._plain[state].tex, f"^{{({mark})}}"))

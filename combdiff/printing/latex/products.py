@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from fractions import Fraction
 
-from combdiff.printing.arithmetic import decimal
 from combdiff.printing.latex.indices import bracketed
 from combdiff.printing.latex.layout import width
+from combdiff.printing.term_layout import decimal
 
 # How tightly a text binds. An OPEN one, such as a sum over an index, takes in all factors to its right.
 SUM, HADAMARD, OPEN, PRODUCT, SCRIPTED, ATOM = range(6)
@@ -19,7 +19,7 @@ def at_level(text: Text, level: int) -> str:
 
 
 def as_decimal(value: Fraction) -> str | None:
-    """A positive number as a decimal, where that is plainer than the fraction."""
+    """Returns a positive number as a decimal, where that is plainer than the fraction."""
     digits, _, exponent = (decimal(abs(value)) or "").partition("e") if value > 0 else ("", "", "")
     if not exponent:
         return digits or None
@@ -27,7 +27,7 @@ def as_decimal(value: Fraction) -> str | None:
 
 
 def juxtaposed(factors: Sequence[str]) -> str:
-    """Words and conditions are kept apart by a thin space, and numbers by a dot."""
+    """Returns factors side by side, with a thin space beside words and conditions, and a dot before numbers."""
     tex = factors[0]
     for before, factor in zip(factors, factors[1:]):
         has_word = any(

@@ -25,7 +25,9 @@ _FONTS = {"DOUBLE-STRUCK": "mathbb", "SCRIPT": "mathcal", "FRAKTUR": "mathfrak",
 _LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
-class Symbol(NamedTuple):
+class MathSymbol(NamedTuple):
+    """The LaTeX of a name, and what is needed to add subscripts to it."""
+
     tex: str
     has_subscript: bool = False
     stem: str = ""  # what the subscript is on, if that may take more
@@ -35,57 +37,61 @@ class Symbols:
     """Different things get different symbols. `ranks` has the names known ahead, with their numbers of axes."""
 
     def __init__(self, ranks: Mapping[str, int], reserved: Iterable[str]) -> None:
-        self.of: dict[str, Symbol] = {}
+        self.of: dict[str, MathSymbol] = {}
         self.taken = set(reserved)
         self._subscripted = {symbol(name).tex for name, rank in ranks.items() if rank}
         self.of = {name: self[name] for name in ranks}
 
-    def __getitem__(self, name: str) -> Symbol:
+    def __getitem__(self, name: str) -> MathSymbol:
         if name not in self.of:
             found = self._unlike_an_element(symbol(name))
             if found.tex in self.taken:  # as for W_1 after W1
                 spelled = (x if x.isascii() and x.isalnum() else _escaped(x) for x in name)
-                found = Symbol(rf"\mathtt{{{''.join(spelled)}}}")
+                found = MathSymbol(rf"\mathtt{{{''.join(spelled)}}}")
             self.of[name] = found
             self.taken.add(found.tex)
         return self.of[name]
 
-    def _unlike_an_element(self, found: Symbol) -> Symbol:
-        """Beside a vector x, the name x1 has a superscript."""
+    def _unlike_an_element(self, found: MathSymbol) -> MathSymbol:
+        """Returns a symbol that no element can be taken for: beside a vector x, the name x1 has a superscript."""
         parts = found.tex[len(found.stem) + 2 : -1].split(",")
         owners = [found.stem, *(f"{found.stem}_{{{','.join(parts[:n])}}}" for n in range(1, len(parts)))]
         if not found.stem or parts[-1].startswith(r"\mathrm") or self._subscripted.isdisjoint(owners):
             return found
-        return Symbol(scripted(found.stem, f"^{{({','.join(parts)})}}"))
+        return MathSymbol(scripted(found.stem, f"^{{({','.join(parts)})}}"))
 
 
-def symbol(name: str) -> Symbol:
-    """`rho_bar` is a barred ρ, `W1` and `x_ref` have subscripts, and `line_search` is text."""
+def symbol(name: str) -> MathSymbol:
+    """Returns a name's symbol: `rho_bar` is a barred ρ, `W1` and `x_ref` have subscripts, and `line_search` is text."""
     stem, *parts = name.translate(_LOWERED).removesuffix("_").split("_")
     if numbered := re.fullmatch(r"(\D+)([0-9]+)", stem):
         stem, parts = numbered[1], [numbered[2], *parts]
     subscripts = [part for part in parts if part not in _DECORATIONS]
     is_phrase = not _is_letter(stem) and not all(part.isdigit() or _is_letter(part) for part in subscripts)
     if is_phrase or not stem or not all(parts):
-        return Symbol(_upright(name))
+        return MathSymbol(_upright(name))
     tex = _word(stem)
     for part in parts:
         if part == "prime":
             tex = scripted(tex, "'")
         elif part in _DECORATIONS:
             tex = rf"\{'overline' if part == 'bar' and not _is_letter(stem) else part}{{{tex}}}"
-    return Symbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True, tex) if subscripts else Symbol(tex)
+    return (
+        MathSymbol(f"{tex}_{{{','.join(map(_word, subscripts))}}}", True, tex)
+        if subscripts
+        else MathSymbol(tex)
+    )
 
 
-def dotted(base: Symbol, order: int) -> Symbol:
+def dotted(base: MathSymbol, order: int) -> MathSymbol:
     """Returns a symbol with one dot or two, for derivatives by time."""
     stem = base.stem or base.tex
     marked = rf"\{'d' * order}ot{{{stem}}}"
-    return Symbol(marked + base.tex[len(stem) :], base.has_subscript, base.stem and marked)
+    return MathSymbol(marked + base.tex[len(stem) :], base.has_subscript, base.stem and marked)
 
 
 def run_together(parts: list[str]) -> str:
-    """With a space only where a command would swallow the next letter."""
+    """Joins symbols, with a space only where a command would swallow the next letter."""
     gaps = (
         " " * bool(b[:1].isalpha() and re.search(r"\\[a-zA-Z]+$", a)) for a, b in zip(["", *parts], parts)
     )
@@ -93,7 +99,10 @@ def run_together(parts: list[str]) -> str:
 
 
 def scripted(tex: str, script: str) -> str:
-    """Ready for more scripts. TeX drops the braces around a lone accent, so that is kept company."""
+    """Returns a symbol with a script, ready for more.
+
+    TeX drops the braces around a lone accent, so that gets company.
+    """
     return "{" + tex + "{}" * tex.endswith("}") + script + "}"
 
 

@@ -64,13 +64,13 @@ class _PlainAlgebra(AlgebraicLaws):
         return self._finished[body]
 
 
-class Arithmetic(Normaliser):
-    """`names` are the user's lets, and `labels` the tensors that are printed by a name."""
+class RuleArithmetic(Normaliser):
+    """Does sums and products for the rules. It knows the user's lets, and the other tensors that have names."""
 
-    def __init__(self, names: Sequence[t.Named], labels: dict[t.Tensor, Factor], opens_names: bool) -> None:
+    def __init__(self, names: Sequence[t.Named], labels: dict[t.Tensor, Factor], is_derivative: bool) -> None:
         super().__init__(Definition("", (), ()), expanding=False, keeps_divergences=True)
         self.algebra: _PlainAlgebra = _PlainAlgebra(self.scalar, expanding=False)
-        self.names, self.labels, self.opens_names = names, labels, opens_names
+        self.names, self.labels, self.is_derivative = names, labels, is_derivative
         self._definitions: dict[t.Named, list[Polynomial]] = {}
 
     def definitions(self, name: t.Named) -> list[Polynomial]:

@@ -10,7 +10,7 @@ from combdiff.simplify.matching import placements
 
 
 class Factored(NamedTuple):
-    """`outside` times the sum of `inside`. Its dummies are free indices of those terms."""
+    """A product of `outside` and the sum of `inside`, in whose terms its dummies are free."""
 
     outside: Monomial
     inside: Polynomial

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from itertools import permutations
 from typing import NamedTuple
 
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
-from combdiff.ir.indices import Index, fresh, fresh_axes
+from combdiff.ir.indices import Condition, Index, fresh, fresh_axes
 from combdiff.ir.polynomial import (
     Factor,
     Monomial,
@@ -19,8 +20,8 @@ from combdiff.ir.polynomial import (
     to_term,
 )
 from combdiff.operations import ELEMENTWISE, application, apply
-from combdiff.operations.elementary import power, sigmoid
-from combdiff.printing.shortest.arithmetic import MOST_STEPS, Arithmetic
+from combdiff.operations.elementary import exp, log, power, sigmoid
+from combdiff.printing.shortest.arithmetic import MOST_STEPS, RuleArithmetic
 from combdiff.printing.shortest.factoring import common_part, groups
 from combdiff.simplify import simplify
 from combdiff.simplify.axes import conjugated, has_complex_factor, read_at
@@ -36,13 +37,13 @@ class Rule(NamedTuple):
 
     name: str
     statement: str
-    apply: Callable[[Arithmetic, Polynomial], Sums]
+    apply: Callable[[RuleArithmetic, Polynomial], Sums]
 
 
 RULES: list[Rule] = []
 
 
-def rule(apply: Callable[[Arithmetic, Polynomial], Sums]) -> Callable[[Arithmetic, Polynomial], Sums]:
+def rule(apply: Callable[[RuleArithmetic, Polynomial], Sums]) -> Callable[[RuleArithmetic, Polynomial], Sums]:
     """Enters a rule under its function's name, with its docstring as the statement."""
     RULES.append(Rule(apply.__name__, apply.__doc__ or "", apply))
     return apply
@@ -53,14 +54,14 @@ def _tensors(terms: Polynomial) -> list[t.Tensor]:
 
 
 @rule
-def common_factor(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def common_factor(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """A X B + A Y B = A (X + Y) B, unless A or B would leave a guard that protects it."""
     for found, others in groups(terms):
         yield arithmetic.sorted((*arithmetic.bracketed(*found), *others))
 
 
 @rule
-def common_factor_by_unit_matrix(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def common_factor_by_unit_matrix(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """A X + c X = (A + c I) X, and inv(A) X + Y = inv(A) (X + A Y)."""
     for found, others in groups(terms, by_force=True):
         inside = arithmetic.with_laws(found.inside, [inverse_times_matrix])
@@ -68,7 +69,7 @@ def common_factor_by_unit_matrix(arithmetic: Arithmetic, terms: Polynomial) -> S
 
 
 @rule
-def common_number(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def common_number(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """2 a + 2 b = 2 (a + b)."""
     sizes = [abs(term.coefficient) for term in terms]
     for size in dict.fromkeys(sizes):
@@ -81,7 +82,65 @@ def common_number(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
         yield arithmetic.sorted(arithmetic.bracketed(Monomial(), terms))
 
 
-def _over_one_denominator(arithmetic: Arithmetic, terms: Polynomial) -> tuple[Monomial, Polynomial] | None:
+@rule
+def common_guard(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """where(c, a, 0) + where(c, b, 0) = where(c, a + b, 0)."""
+    groups: dict[tuple[Condition, ...], list[Monomial]] = {}
+    for term in terms:
+        is_outside = all(c.free_indices.isdisjoint(term.dummies) for c in term.conditions)
+        groups.setdefault(term.conditions if is_outside else (), []).append(term)
+    joined = (
+        arithmetic.bracketed(Monomial(conditions=guards), tuple(m._replace(conditions=()) for m in group))
+        if guards and len(group) > 1
+        else group
+        for guards, group in groups.items()
+    )
+    yield arithmetic.sorted(m for part in joined for m in part)
+
+
+@rule
+def common_power(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """a^k / b^k = (a / b)^k, if k is whole, or if a and b are real and this is a derivative."""
+    for place, term in enumerate(terms):
+        for a, b in permutations(term.factors, 2):
+            is_sure = a.power.denominator == 1 or (
+                arithmetic.is_derivative and not (a.term() * b.term()).is_complex
+            )
+            if (
+                a.power == -b.power > 0
+                and a.power != 1
+                and is_sure
+                and not selects(term)
+                and {*b.indices()} <= {*a.indices()}
+            ):
+                ratio = arithmetic.algebra.as_element(
+                    (Monomial(factors=(a._replace(power=1), b._replace(power=-1))),), keep_phase=True
+                )
+                if ratio.coefficient == 1 and len(ratio.factors) == 1:
+                    factors = (
+                        *(f for f in term.factors if f not in (a, b)),
+                        ratio.factors[0]._replace(power=a.power),
+                    )
+                    yield arithmetic.sorted(
+                        (*terms[:place], term._replace(factors=factors), *terms[place + 1 :])
+                    )
+
+
+@rule
+def one_logarithm(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """log(a) - log(b) = log(a / b), if a and b are real and this is a derivative."""
+    lone = [m for m in terms if [f.power for f in m.factors] == [1] and not m.dummies and not m.conditions]
+    logs = [m for m in lone if arguments(m.factors[0], "log") and not m.term().is_complex]
+    for above, below in permutations(logs, 2) if arithmetic.is_derivative else ():
+        if above.coefficient == -below.coefficient > 0:
+            (a,), (b,) = (map(to_term, arguments(m.factors[0], "log")) for m in (above, below))
+            joined = arithmetic.evaluated(above.coefficient * log(a / b), above.times(below))
+            yield arithmetic.sorted((*joined, *(m for m in terms if m not in (above, below))))
+
+
+def _over_one_denominator(
+    arithmetic: RuleArithmetic, terms: Polynomial
+) -> tuple[Monomial, Polynomial] | None:
     """Returns the reciprocal of the terms' least common denominator, and their numerator multiplied out."""
     lowest: dict[Factor, int | Fraction] = {}
     for term in terms:
@@ -97,7 +156,7 @@ def _over_one_denominator(arithmetic: Arithmetic, terms: Polynomial) -> tuple[Mo
 
 
 @rule
-def common_denominator(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def common_denominator(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """a / b + c / d = (a d + c b) / (b d), if no term has a guard."""
     fractions = tuple(term for term in terms if any(factor.power < 0 for factor in term.factors))
     for group in dict.fromkeys([terms, fractions]):
@@ -110,7 +169,7 @@ def common_denominator(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def bracket_as_product(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def bracket_as_product(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """(a b + a / c)^k = a^k (b c + 1)^k / c^k, if k is whole or a and c are not negative."""
     for tensor in _tensors(terms):
         array = polynomial_array(tensor)
@@ -128,7 +187,11 @@ def bracket_as_product(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 def _substituted(
-    arithmetic: Arithmetic, terms: Polynomial, tensor: t.Tensor, axes: tuple[Index, ...], value: Polynomial
+    arithmetic: RuleArithmetic,
+    terms: Polynomial,
+    tensor: t.Tensor,
+    axes: tuple[Index, ...],
+    value: Polynomial,
 ) -> Polynomial:
     """Returns a sum with `value`, which is over `axes`, in place of a tensor's elements."""
     result: list[Monomial] = []
@@ -144,7 +207,7 @@ def _substituted(
 
 
 @rule
-def multiply_out(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def multiply_out(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """a (b + c) = a b + a c, for one bracket or for all."""
     brackets = [x for x in _tensors(terms) if polynomial_array(x) and not arithmetic.is_named(x)]
     if brackets:
@@ -154,13 +217,13 @@ def multiply_out(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def write_out_name(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def write_out_name(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """A `let` equals its definition. It is written out only in a derivative, and other names may then return."""
     flat = arithmetic.without_brackets(terms) or terms
     names = [x for x in _tensors(flat) if arithmetic.is_named(x) and polynomial_array(x)]
     for chosen in (
         dict.fromkeys([*((name,) for name in names), tuple(names)])
-        if names and arithmetic.opens_names
+        if names and arithmetic.is_derivative
         else ()
     ):
         written = arithmetic.without_brackets(flat, chosen)
@@ -170,7 +233,7 @@ def write_out_name(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def use_name(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def use_name(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """With `let F = h + G`, c h = c F - c G. It is used where that leaves no more terms than there were."""
     for name in arithmetic.names:
         yield _with_names(arithmetic, terms, [name])
@@ -178,7 +241,14 @@ def use_name(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
         yield _with_names(arithmetic, terms, arithmetic.names)
 
 
-def _with_names(arithmetic: Arithmetic, terms: Polynomial, names: Iterable[t.Named]) -> Polynomial:
+@rule
+def use_assumption(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """An `assume`, or what a type says, is applied to a derivative as the simplifier would apply it."""
+    if rewritten := arithmetic.is_derivative and arithmetic.algebra.assumptions.rewrite(terms):
+        yield arithmetic.collected(rewritten)
+
+
+def _with_names(arithmetic: RuleArithmetic, terms: Polynomial, names: Iterable[t.Named]) -> Polynomial:
     for name in names:
         if (array := polynomial_array(name)) is not None:
             for definition in arithmetic.definitions(name):
@@ -187,7 +257,7 @@ def _with_names(arithmetic: Arithmetic, terms: Polynomial, names: Iterable[t.Nam
 
 
 def _divided(
-    arithmetic: Arithmetic, terms: Polynomial, axes: tuple[Index, ...], whole: Monomial, parts: Polynomial
+    arithmetic: RuleArithmetic, terms: Polynomial, axes: tuple[Index, ...], whole: Monomial, parts: Polynomial
 ) -> Polynomial:
     """Uses the identity `whole` = sum of `parts` to replace a part, for as long as that shortens the sum."""
     identities = [(whole, parts)] + [(whole.conjugate(), conjugated(parts))] * has_complex_factor(parts)
@@ -216,7 +286,7 @@ def _divided(
 
 
 @rule
-def long_division(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def long_division(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """1 / (1 + x) - x / (1 + x)^2 = 1 / (1 + x)^2, and a sum beside its own root joins it."""
     for tensor in dict.fromkeys(f.tensor for m in terms for f in m.factors if f.power != 1):
         if isinstance(tensor, t.Array) and polynomial_array(tensor):
@@ -228,7 +298,35 @@ def long_division(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def absorb_into_power(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def cancel_fractions(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """Fractions inside denominators are cleared, all is multiplied out, and each denominator divides what it can."""
+
+    def written_out(sum_: Polynomial) -> Polynomial:
+        opens = arithmetic.is_derivative
+        return arithmetic.multiplied_out(sum_, lambda x: opens or not arithmetic.is_named(x)) or sum_
+
+    terms = written_out(terms)
+    for array in _denominators(terms):
+        if found := _over_one_denominator(arithmetic, written_out(monomials(array.body))):
+            value = arithmetic.bracketed(found[0], written_out(found[1]))
+            terms = written_out(_substituted(arithmetic, terms, array, array.axes, value))
+    if denominators := _denominators(terms):
+        for array in denominators:
+            terms = _divided(
+                arithmetic, terms, array.axes, single(Factor(array, array.axes)), monomials(array.body)
+            )
+        yield _with_names(arithmetic, terms, arithmetic.names)
+
+
+def _denominators(terms: Polynomial) -> list[t.Array]:
+    tensors = dict.fromkeys(f.tensor for term in terms for f in term.factors if f.power < 0)
+    return [
+        x for x in tensors if isinstance(x, t.Array) and polynomial_array(x) and len(monomials(x.body)) > 1
+    ]
+
+
+@rule
+def absorb_into_power(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """x^k x^a = x^(a + k), if k is whole."""
     yield arithmetic.with_laws(terms, [_absorbed])
 
@@ -250,23 +348,25 @@ def _absorbed(term: Monomial) -> t.Scalar | None:
 
 
 @rule
-def name_a_quotient(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def name_a_quotient(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """1 / (1 + exp(-x)) = sigmoid(x), exp(x) / sum(exp(x)) = softmax(x), and sin(x) / cos(x) = tan(x)."""
     for tensor in dict.fromkeys(
         f.tensor for m in terms for f in m.factors if f.power < 0 and f.power.denominator == 1
     ):
         below = Factor(tensor, axes := fresh_axes(tensor.domains))
-        for value in _reciprocals(below):
+        for value in () if arithmetic.is_named(tensor) else _reciprocals(below):
             yield _substituted(arithmetic, terms, tensor, axes, arithmetic.evaluated(value, single(below)))
     yield arithmetic.with_laws(terms, [_with_softmax])
 
 
 def _reciprocals(below: Factor) -> Iterator[t.Scalar]:
-    """Yields a denominator as something divided by a known function."""
+    """Yields a denominator in terms of a known function, so that the rest may cancel."""
     for row in ELEMENTWISE.values():
         upper, lower = row.ratio_of or ("", "")
         for argument in map(to_term, arguments(below, lower)):
             yield apply(upper, argument) / apply(row.name, argument)
+    for argument in map(to_term, arguments(below, "abs")):
+        yield from () if argument.is_complex else [argument * apply("sign", argument)]
     match opened((single(below),)):
         case (Monomial(1, (), (), ()), Monomial(1, (Factor(conj=False, power=1) as growth,), (), ())):
             for argument in map(to_term, arguments(growth, "exp")):
@@ -291,7 +391,23 @@ def _with_softmax(term: Monomial) -> t.Scalar | None:
 
 
 @rule
-def pythagoras(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def one_sigmoid(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
+    """With p = sigmoid(x): sigmoid(-x) = 1 - p, and exp(x) = p / (1 - p)."""
+    for tensor in _tensors(terms):
+        known = Factor(tensor, axes := fresh_axes(tensor.domains))
+        for x in (sign * to_term(part) for part in arguments(known, "sigmoid") for sign in (1, -1)):
+            p, result = sigmoid(x), terms
+            for old, new in ((sigmoid(-x), 1 - p), (exp(x), p / (1 - p)), (exp(-x), (1 - p) / p)):
+                match arithmetic.evaluated(old, single(known)):
+                    case (Monomial(1, (Factor(other, args, False, 1),), (), ()),) if args == axes:
+                        result = _substituted(
+                            arithmetic, result, other, axes, arithmetic.evaluated(new, single(known))
+                        )
+            yield result
+
+
+@rule
+def pythagoras(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """sin(x)^2 + cos(x)^2 = 1, and cosh(x)^2 - sinh(x)^2 = 1."""
     for tensor in _tensors(terms):
         even = Factor(tensor, axes := fresh_axes(tensor.domains))
@@ -304,7 +420,7 @@ def pythagoras(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def product_rule(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def product_rule(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """(f g)' = f' g + f g', and the chain rule, along a continuous axis."""
     for tensor in _tensors(terms):
         if isinstance(tensor, t.FieldDerivative) and isinstance(tensor.field, t.Array | t.Named):
@@ -314,7 +430,7 @@ def product_rule(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
 
 
 @rule
-def apply_laws(arithmetic: Arithmetic, terms: Polynomial) -> Sums:
+def apply_laws(arithmetic: RuleArithmetic, terms: Polynomial) -> Sums:
     """Each law by itself, and all of them together."""
     laws = [law.rewrite for law in LAWS if any(law.rewrite(term) for term in terms)]
     for law in laws:

@@ -5,9 +5,11 @@ from heapq import heappop, heappush
 
 from combdiff.ir import node
 from combdiff.ir import terms as t
-from combdiff.ir.polynomial import Factor
+from combdiff.ir.polynomial import Factor, monomials, polynomial_array, selects, single, to_term
 from combdiff.printing.lengths import Spelling, is_opaque, spelling
+from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
+from combdiff.simplify.laws import opened
 
 INDICES, MATRICES = NOTATIONS = range(2)
 # Lengths are whole numbers of these parts of a token. Each tensor adds one, so that no cycle is free.
@@ -133,7 +135,7 @@ class Formulas:
                 continue
             # Sharing can make a cycle seem cheap. A part that would close one stays as it is.
             parts = {old: self._extracted.get(new, old) for old, new in path.pop(choice).items()}
-            self._extracted[choice] = node.replace([choice[0]], parts)[0] if parts else choice[0]
+            self._extracted[choice] = _cancelled(node.replace([choice[0]], parts)[0]) if parts else choice[0]
         return self._extracted[start]
 
     def _best(self, tensor: t.Tensor, notations: Iterable[int]) -> tuple[t.Tensor, int]:
@@ -153,6 +155,26 @@ class Formulas:
         own = self._spellings[tensor]
         inline = {part: self._best(part, [notation]) for part in own.inline}
         return inline | {part: self._best(part, NOTATIONS) for part in own.whole}
+
+
+def _cancelled(tensor: t.Tensor) -> t.Tensor:
+    """Returns a tensor with equal factors merged, where parts that were shortened one by one have come out alike."""
+    if not isinstance(tensor, t.Array) or polynomial_array(tensor) is None:
+        return tensor
+    terms = []
+    for term in monomials(tensor.body):
+        flat = term._replace(factors=())
+        for factor in term.factors:
+            (inner, *others) = opened((single(factor._replace(power=1)),)) or (single(factor),)
+            is_plain = isinstance(factor.tensor, t.Array) and not others and inner.coefficient == 1
+            is_plain = is_plain and factor.power.denominator == 1 and not inner.dummies and not selects(inner)
+            parts = (
+                [f._replace(power=f.power * factor.power) for f in inner.factors] if is_plain else [factor]
+            )
+            flat = flat._replace(factors=(*flat.factors, *parts))
+        merged = merge_powers(flat)
+        terms.append(merged if len(merged.factors) < len(flat.factors) else term)
+    return t.Array(tensor.axes, to_term(terms), tensor.proven)
 
 
 def _header(tensor: t.Tensor) -> int:

@@ -14,16 +14,17 @@ from combdiff.ir import facts
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
 from combdiff.ir.polynomial import Factor, Polynomial, monomials, polynomial_array, to_term
-from combdiff.printing.shortest.arithmetic import MOST_TERMS, Arithmetic, OutOfWork
+from combdiff.printing.shortest.arithmetic import MOST_TERMS, OutOfWork, RuleArithmetic
 from combdiff.printing.shortest.rules import RULES
 from combdiff.printing.shortest.saturation import PARTS, Formulas
 from combdiff.printing.shortest.start import starting_point
+from combdiff.simplify.textbook import type_facts
 
 _ROUNDS = 12
 _BREADTH = 6  # tensors that a round rewrites
 _DETOUR = 4  # tokens by which a formula may exceed twice the shortest, and still be rewritten
 _PATIENCE = 4  # rounds that may pass without a shorter formula
-_MOST_WORK = 6000  # factors and sums that the rules may collect
+_MOST_WORK = 5000  # factors and sums that the rules may collect
 _WORK_FOR_A_RULE = 700
 _LARGEST_FORMULA = 2000  # tensors, beyond which nobody reads it
 
@@ -37,8 +38,14 @@ def shortest(definition: Definition) -> Definition:
     aliases = [facts.monomials_in(label.value)[0].factors[0] for label in definition.labels if not label.weak]
     labels: dict[t.Tensor, Factor] = {factor.tensor: factor for factor in reversed(aliases)}
     readers = Counter([*definition.outputs, *(x for tensor in tensors for x in facts.operands(tensor))])
-    arithmetic = Arithmetic(names, labels, opens_names=definition.origin is not None)
+    arithmetic = RuleArithmetic(names, labels, is_derivative=definition.origin is not None)
     with arithmetic.algebra.egraph as egraph:
+        arithmetic.algebra.allowance = _WORK_FOR_A_RULE
+        with suppress(OutOfWork):
+            for left, right in (
+                (*definition.assumptions, *type_facts(definition)) if definition.origin else ()
+            ):
+                arithmetic.assume(left, right)
         formulas = Formulas(egraph, labels, readers)
         for output in definition.outputs:
             formulas.add(output)
@@ -51,7 +58,7 @@ def shortest(definition: Definition) -> Definition:
     )
 
 
-def _saturate(formulas: Formulas, arithmetic: Arithmetic, roots: tuple[t.Tensor, ...]) -> None:
+def _saturate(formulas: Formulas, arithmetic: RuleArithmetic, roots: tuple[t.Tensor, ...]) -> None:
     done: set[t.Tensor] = set()
     lengths: list[int] = []
     formulas.measure()
@@ -79,7 +86,7 @@ def _is_sum(tensor: t.Tensor) -> bool:
     )
 
 
-def rewritten(arithmetic: Arithmetic, array: t.Tensor) -> Iterator[t.Array]:
+def rewritten(arithmetic: RuleArithmetic, array: t.Tensor) -> Iterator[t.Array]:
     """Yields what each rule makes of an array."""
     assert isinstance(array, t.Array)
     terms = monomials(array.body)

@@ -4,23 +4,23 @@ A product is a graph, with a vertex for each index, a matrix on each edge and ve
 index with at most two neighbours can be removed by a matrix product, and there is a form if all can.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from combdiff.ir import terms as t
 from combdiff.ir.build import contract, multiply
 from combdiff.ir.indices import Index, equal_in
 from combdiff.ir.symmetry import Move
-from combdiff.printing.arithmetic import as_quotient, factors_of
 from combdiff.printing.matrix_forms import (
     ELEMENTWISE,
     Chain,
     Diag,
-    Identity,
     Marked,
+    MatrixTrace,
     Norm,
     Ones,
     Total,
-    Trace,
+    UnitMatrix,
     Whole,
     chain,
     count_marks,
@@ -28,12 +28,13 @@ from combdiff.printing.matrix_forms import (
     parts_of,
     rank_of,
 )
+from combdiff.printing.term_layout import as_quotient, factors_of
 
 Axes = tuple[Index, ...]
 
 
 class _NoForm(Exception):
-    pass
+    """Says that a term cannot be written without subscripts."""
 
 
 class Recogniser:
@@ -47,7 +48,7 @@ class Recogniser:
         self.forms: dict[t.Tensor, t.Scalar | None] = {}
 
     def form_of(self, tensor: t.Tensor) -> t.Scalar | None:
-        """A scalar always has a form, in which the sums that have none stay as they are."""
+        """Returns an array's matrix form, if it has one. A scalar always does, in which other sums stay as they are."""
         if not isinstance(tensor, t.Array) or tensor.free_indices:
             return None
         if tensor not in self.forms:
@@ -83,7 +84,7 @@ class Recogniser:
         return form
 
     def _form(self, term: t.Scalar, axes: Axes) -> t.Scalar:
-        """The scalar, vector or matrix whose element at `axes` is `term`."""
+        """Returns the scalar, vector or matrix whose element at `axes` is `term`."""
         if len(axes) > 2 or not all(map(_is_discrete, axes)):
             return self._elementwise(term, axes)
         if not axes:
@@ -127,7 +128,7 @@ class Recogniser:
         return graph.read(axes)
 
     def _factor(self, factor: t.Scalar, axes: Axes) -> t.Scalar:
-        """Like `_form`, for a factor that has all of `axes`."""
+        """Returns the form of a factor that has all of `axes`."""
         if len(axes) > 2:
             raise _NoForm
         if not axes or isinstance(factor, t.Add | t.Sum):
@@ -150,11 +151,13 @@ class Recogniser:
                     return Diag(whole)
         is_square = len(axes) == 2 and axes[0].domain is axes[1].domain
         if is_square and factor is t.Guard((equal_in(axes[0].domain, *axes),), t.ONE):
-            return Identity(axes[0].domain)
+            return UnitMatrix(axes[0].domain)
         raise _NoForm
 
 
 class _Graph:
+    """A product as vectors on its indices and matrices between them."""
+
     def __init__(self, indices: Axes) -> None:
         self.scalars: list[t.Scalar] = []
         self.vectors: dict[Index, list[t.Scalar]] = {index: [] for index in indices}
@@ -194,7 +197,7 @@ class _Graph:
                 if is_closed and not vectors and (total := _matrix_total(matrices)):
                     left.remove(other)
                     self.add((), total)
-                elif not vectors and len(matrices) > 1:
+                elif not vectors and len(matrices) > 1 and any(isinstance(x, Chain) for x in matrices):
                     self.add((other,), Diag(_paired_rows(matrices)))
                 else:
                     self.add((other,), chain([multiply(matrices), _vector(vectors, index)]))
@@ -209,7 +212,7 @@ class _Graph:
         if len(axes) < 2:
             factors = [*self.scalars, *(_vector(self.vectors[axis], axis) for axis in axes)]
         else:
-            factors = [*self.scalars, chain(self._matrix_factors(*axes))]
+            factors = [*self.scalars, _with_few_marks(chain(self._matrix_factors(*axes)))]
         return multiply(x for factor in factors for x in _unturned(factor))
 
     def _matrix_factors(self, row: Index, column: Index) -> list[t.Scalar]:
@@ -217,10 +220,18 @@ class _Graph:
         left, right = self.vectors[row], self.vectors[column]
         if not matrices:
             return [_vector(left, row), marked(_vector(right, column), transposed=True)]
-        if (unit := Identity(row.domain)) in matrices:
+        if (unit := UnitMatrix(row.domain)) in matrices:
             diagonals = [Diag(matrix) for matrix in matrices if matrix is not unit]
             return [unit, *_diagonal([*left, *diagonals, *right])]
         return [*_diagonal(left), multiply(matrices), *_diagonal(right)]
+
+
+def _with_few_marks(product: t.Scalar) -> t.Scalar:
+    """Returns a matrix product, or the transpose of another if that spares two marks or more."""
+    turned = Marked(marked(product, True, True), True, product.is_complex)
+    return (
+        turned if isinstance(product, Chain) and count_marks(turned) + 4 <= count_marks(product) else product
+    )
 
 
 def _unturned(form: t.Scalar) -> list[t.Scalar]:
@@ -244,7 +255,8 @@ def _is_discrete(index: Index) -> bool:
 
 
 def _vector(vectors: Sequence[t.Scalar], index: Index) -> t.Scalar:
-    return multiply(vectors) if vectors else Ones(index.domain)
+    powers = [x if n == 1 else x**n for x, n in Counter(vectors).items()]
+    return multiply(powers) if vectors else Ones(index.domain)
 
 
 def _diagonal(vectors: Sequence[t.Scalar]) -> list[t.Scalar]:
@@ -263,7 +275,7 @@ def _norm_squared(form: t.Scalar) -> t.Scalar | None:
 
 
 def _total(vectors: Sequence[t.Scalar], index: Index) -> t.Scalar:
-    """The sum of the elements of a Hadamard product."""
+    """Returns the sum of the elements of a Hadamard product."""
     if not vectors:
         return t.Position(index.domain.size)
     if any(isinstance(vector, t.Power) and vector.exponent < 0 for vector in vectors):
@@ -272,7 +284,7 @@ def _total(vectors: Sequence[t.Scalar], index: Index) -> t.Scalar:
         pairs = [(vectors[0], multiply(vectors[1:])), (vectors[-1], multiply(vectors[:-1]))]
         return min((chain([marked(a, transposed=True), b]) for a, b in pairs), key=count_marks)
     if isinstance(vectors[0], Diag):
-        return Trace(vectors[0].value)
+        return MatrixTrace(vectors[0].value)
     return _norm_squared(vectors[0]) or Total(vectors[0])
 
 
@@ -285,5 +297,7 @@ def _paired_rows(matrices: Sequence[t.Scalar]) -> t.Scalar:
 def _matrix_total(matrices: Sequence[t.Scalar]) -> t.Scalar | None:
     if len(matrices) == 1:
         return _norm_squared(matrices[0]) or Total(matrices[0])
-    product = chain([marked(matrices[0], transposed=True), multiply(matrices[1:])])
-    return Trace(min(product, marked(product, transposed=True), key=count_marks))
+    if len(matrices) > 2 or any(isinstance(x, t.Power | t.Apply) for x in matrices):
+        return Total(multiply(matrices))
+    product = chain([marked(matrices[0], transposed=True), matrices[1]])
+    return MatrixTrace(min(product, marked(product, transposed=True), key=count_marks))

@@ -37,7 +37,7 @@ def as_quotient(term: t.Scalar) -> Quotient:
 
 
 def factors_of(term: t.Scalar) -> Iterator[t.Scalar]:
-    """Each condition of a guard is a factor of its own."""
+    """Yields the factors of a product, with each condition of a guard as one of its own."""
     if isinstance(term, t.Mul):
         for factor in term.factors:
             yield from factors_of(factor)
@@ -72,7 +72,7 @@ def branches(term: t.Scalar) -> tuple[t.Scalar, t.Scalar, t.Scalar] | None:
 
 
 def is_negated(term: t.Scalar) -> bool:
-    """Whether this is an indicator that can be written only as the failure of another."""
+    """Returns whether this is an indicator that can be written only as the failure of another."""
     return isinstance(term, t.Apply) and term.operation.indicator and not term.operation.symbol
 
 
@@ -103,7 +103,7 @@ def paired(factors: Sequence[Factor]) -> list[tuple[Factor, bool]]:
 
 
 def decimal(value: Fraction) -> str | None:
-    """The exact decimal of a positive number, where that is plainer than the fraction."""
+    """Returns the exact decimal of a positive number, where that is plainer than the fraction."""
     if value.denominator <= 16 and value.numerator < 10**6:
         return None
     places = next((n for n in range(500) if 10**n % value.denominator == 0), None)
@@ -121,7 +121,7 @@ def decimal(value: Fraction) -> str | None:
 
 
 def sides(condition: Condition) -> tuple[IndexExpr, str, IndexExpr]:
-    """A condition as a comparison without minus signs, which the language reads back as the same condition."""
+    """Returns a condition as a comparison without minus signs, which the language reads back as the same condition."""
     value, relation = condition.value, str(condition.relation)
     if any(isinstance(a, Extent) and a.domain.kind == "centered" and w % 2 for a, w in value.terms):
         value *= 2
@@ -143,7 +143,7 @@ def sides(condition: Condition) -> tuple[IndexExpr, str, IndexExpr]:
 
 
 def seems_to_wrap(condition: Condition) -> bool:
-    """An `==` or `!=` between plain integers, which would be read modulo the size of a domain."""
+    """Returns an `==` or `!=` between plain integers, which would be read modulo the size of a domain."""
     if condition.relation == ">=" or condition.modulus is not None:
         return False
     left, _, right = sides(condition)
@@ -152,7 +152,10 @@ def seems_to_wrap(condition: Condition) -> bool:
 
 
 def signed_terms(value: IndexExpr) -> tuple[list[tuple[IndexExpr, Fraction]], Fraction]:
-    """The atoms, positive ones and long indices first, and the constant. An Extent stands for the whole size."""
+    """Returns the atoms, positive ones and long indices first, and the constant.
+
+    An Extent stands for the whole size.
+    """
     constant, terms = Fraction(value.constant), []
     for atom, weight in value.terms:
         halved = isinstance(atom, Extent) and atom.domain.kind == "centered"

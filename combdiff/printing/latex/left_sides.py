@@ -7,21 +7,21 @@ from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition, Origin
 from combdiff.ir.indices import Index
 from combdiff.printing.latex.indices import IndexPrinter, bracketed
-from combdiff.printing.latex.symbols import Symbol, Symbols
+from combdiff.printing.latex.symbols import MathSymbol, Symbols
 
 
-class Head(NamedTuple):
-    """`subject`, differentiated with respect to each of `variables`, whose axes follow its own."""
+class LeftSide(NamedTuple):
+    """A left-hand side: `subject`, differentiated with respect to each of `variables`, whose axes follow its own."""
 
-    subject: Symbol
+    subject: MathSymbol
     variables: tuple[t.Variable, ...] = ()
     # The gradient for a complex z is not ∂f/∂z, but 2 ∂f/∂z*.
     is_complex_gradient: bool = False
 
     def tex(self, printer: IndexPrinter, axes: Sequence[Index]) -> str:
-        """Without `axes`, for the whole tensor."""
+        """Returns the LaTeX of its element at `axes`, or without them of the whole tensor."""
 
-        def element(base: Symbol, own: Sequence[Index], mark: str = "") -> str:
+        def element(base: MathSymbol, own: Sequence[Index], mark: str = "") -> str:
             return printer.element(base, own, [axis.domain for axis in own], mark, in_full=True)
 
         start = len(axes) - sum(variable.rank for variable in self.variables) if axes else 0
@@ -31,7 +31,7 @@ class Head(NamedTuple):
         is_functional = any(d.kind == "continuous" for variable in self.variables for d in variable.domains)
         if self.is_complex_gradient and not is_functional:
             letter = printer.symbols[self.variables[0].name].tex
-            return element(Symbol(_operated(rf"\nabla_{{{letter}}}", self.subject), True), axes)
+            return element(MathSymbol(_operated(rf"\nabla_{{{letter}}}", self.subject), True), axes)
         mark = "*" * self.is_complex_gradient
         d = r"\delta" if is_functional else r"\partial"
         below: list[str] = []
@@ -45,42 +45,45 @@ class Head(NamedTuple):
         return "2 " * self.is_complex_gradient + r"\frac{" + above + subject + "}{" + r"\,".join(below) + "}"
 
 
-def heads(definition: Definition, symbols: Symbols) -> list[Head]:
-    """One for each output. Where the origin does not fit the outputs, they go by the definition's name."""
+def left_sides(definition: Definition, symbols: Symbols) -> list[LeftSide]:
+    """Returns a left-hand side for each output.
+
+    Where the origin does not fit them, they go by the definition's name.
+    """
     outputs = definition.outputs
     found = _derived(definition, definition.origin, symbols) if definition.origin else []
     if len(found) == len(outputs) and all(map(_fits, found, outputs)):
         return found
-    return [Head(subject) for subject in _numbered(symbols[definition.name], len(outputs))]
+    return [LeftSide(subject) for subject in _numbered(symbols[definition.name], len(outputs))]
 
 
-def _operated(operator: str, subject: Symbol) -> str:
+def _operated(operator: str, subject: MathSymbol) -> str:
     return operator + (r"\," if subject.tex.startswith(r"\math") else " ") + subject.tex
 
 
-def _fits(head: Head, output: t.Tensor) -> bool:
+def _fits(head: LeftSide, output: t.Tensor) -> bool:
     domains = tuple(domain for variable in head.variables for domain in variable.domains)
     return output.domains[output.rank - len(domains) :] == domains
 
 
-def _numbered(subject: Symbol, count: int) -> list[Symbol]:
+def _numbered(subject: MathSymbol, count: int) -> list[MathSymbol]:
     base = subject.tex if "^" not in subject.tex else bracketed(subject.tex)
     return (
         [subject]
         if count == 1
-        else [Symbol(f"{base}^{{({n})}}", subject.has_subscript) for n in range(1, count + 1)]
+        else [MathSymbol(f"{base}^{{({n})}}", subject.has_subscript) for n in range(1, count + 1)]
     )
 
 
-def _subject(origin: Origin, symbols: Symbols) -> Symbol:
+def _subject(origin: Origin, symbols: Symbols) -> MathSymbol:
     inner = origin.inner
     if inner is None or inner.operator != "grad" or len(inner.variables) > 1:
         return symbols[origin.of]
     nabla = rf"\nabla_{{{symbols[inner.variables[0]].tex}}}"
-    return Symbol(bracketed(_operated(nabla, _subject(inner, symbols))))
+    return MathSymbol(bracketed(_operated(nabla, _subject(inner, symbols))))
 
 
-def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[Head]:
+def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[LeftSide]:
     by_name = {p.name: p for p in definition.parameters if isinstance(p, t.Variable)}
     if not by_name.keys() >= set(origin.variables):
         return []
@@ -88,20 +91,22 @@ def _derived(definition: Definition, origin: Origin, symbols: Symbols) -> list[H
     subject, letters = _subject(origin, symbols), [symbols[name].tex for name in origin.variables]
     every = ",".join(letters)
 
-    def applied(operator: str, count: int) -> Head:
+    def applied(operator: str, count: int) -> LeftSide:
         arguments = ", ".join(symbols[parameter.name].tex for parameter in definition.parameters[-count:])
-        return Head(Symbol(operator + bracketed(arguments, "[]"), True))
+        return LeftSide(MathSymbol(operator + bracketed(arguments, "[]"), True))
 
     match origin.operator:
         case "grad" | "value_and_grad":
-            gradients = [Head(subject, (x,), x.is_complex) for x in variables]
-            return [Head(subject)] * (origin.operator != "grad") + gradients
+            gradients = [LeftSide(subject, (x,), x.is_complex) for x in variables]
+            return [LeftSide(subject)] * (origin.operator != "grad") + gradients
         case "jacobian":
             return [
-                Head(part, (x,)) for part in _numbered(subject, count // len(variables)) for x in variables
+                LeftSide(part, (x,))
+                for part in _numbered(subject, count // len(variables))
+                for x in variables
             ]
         case "hessian":
-            return [Head(subject, (x, y)) for x in variables for y in variables]
+            return [LeftSide(subject, (x, y)) for x in variables for y in variables]
         case "pushforward":
             parts = _numbered(subject, count)
             return [applied(_operated(rf"\mathrm{{D}}_{{{every}}}", part), len(variables)) for part in parts]
