@@ -35,7 +35,7 @@ def lower_application(store: TensorStore, term: Application) -> Value:
     ):
         if row.neutral is not None:
             return emitter.broadcast(store.value_of(Array((), row.neutral)), axes)
-        if not row.factorisation:
+        if not row.factorisation and not row.is_check and len(row.inputs[0]) != 2:
             raise CombdiffError(f"`{row.name}` needs an axis that is not empty")
     values = arguments_of(store, term)
     if row.is_reduction and row.folds_with:

@@ -27,7 +27,6 @@ from combdiff.simplify.basis_sums import (
     BasisSum,
     FlatProduct,
     basis_sums,
-    elements_in,
     multiplied_out,
     with_indices,
     written_out,
@@ -130,10 +129,22 @@ def _divided(function: ScalarFunction, m: IndexExpr, n: IndexExpr) -> Scalar | N
     """Returns a first divided difference. That of a table is one of the next order, which Leibniz's rule finds."""
     index = function.index
 
-    def has_table(term: Scalar) -> bool:
-        return any(
-            is_table(x) and index in x.args[getattr(x.tensor, "batch", 0) :] for x in elements_in(term)
+    def has_rule(term: Scalar) -> bool:
+        """Tells whether a part of the term has a difference of its own, which is cheaper than a table of all."""
+        parts = node.postorder(
+            [term], lambda part: isinstance(part, Scalar) and not isinstance(part, t.Element)
         )
+        return any(
+            index in x.args[getattr(x.tensor, "batch", 0) :]
+            if isinstance(x, Scalar) and is_table(x)
+            else isinstance(x, t.Apply) and x.operation.divided_difference and index in x.free_indices
+            for x in parts
+        )
+
+    def is_affine(term: Scalar) -> bool:
+        varying = [x for x in term.children if isinstance(x, Scalar) and index in x.free_indices]
+        is_linear = isinstance(term, t.Add) or (isinstance(term, t.Mul) and len(varying) == 1)
+        return term is function.point or (is_linear and all(map(is_affine, varying)))
 
     def at(term: Scalar, subscript: IndexExpr) -> Scalar:
         return with_indices(term, {index: subscript})
@@ -141,17 +152,24 @@ def _divided(function: ScalarFunction, m: IndexExpr, n: IndexExpr) -> Scalar | N
     def visit(term: Scalar) -> Scalar | None:
         if index not in term.free_indices:
             return None
-        if not has_table(term):
+        if is_affine(term):
+            return function.of(term).derivative(1)
+        if not has_rule(term):
             return function.of(term).differences((m, n))
         if isinstance(term, t.Add):
             return add(filter(None, map(visit, term.terms)))
         if isinstance(term, t.Conj):
             return (visit(term.value) or t.ZERO).conj()
         if factors := _factors(term):
-            first = next(place for place, x in enumerate(factors) if has_table(x))
+            first = next(place for place, x in enumerate(factors) if has_rule(x))
             left, right = factors[first], multiply(factors[:first] + factors[first + 1 :])
             changes = (visit(left), at(right, n)), (visit(right), at(left, m))
             return add(change * other for change, other in changes if change)
+        if isinstance(term, t.Apply) and (rule := term.operation.divided_difference):
+            inside, *others = term.args
+            if not any(index in x.free_indices for x in others):
+                difference: Scalar = rule(at(inside, m), at(inside, n), *others)
+                return difference * (visit(inside) or t.ZERO)
         if is_table(term) and index not in term.args[: getattr(term.tensor, "batch", 0)]:
             inner, points = tabulated(term, function.along)
             return add(

@@ -136,6 +136,8 @@ class Elementwise(Operation):
     negation: str = ""
     # What it is as a polynomial in z and conj(z), if it is one.
     expansion: Rule | None = None
+    # From two values of its first argument, and its others, to a formula for the divided difference between them.
+    divided_difference: Rule | None = None
     ratio_of: tuple[str, str] | None = None
     # It is the product of its arguments to these powers.
     powers: tuple[int, ...] = ()

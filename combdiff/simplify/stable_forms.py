@@ -243,10 +243,24 @@ def _of(inner: str, formula: Callable[[t.Scalar], t.Scalar], sign: int = 1) -> C
 _DEEPEST = 8  # levels of an idiom
 _ONE = Fraction(1)
 _ZERO = Monomial(Fraction(0))
+
+
+def _log_of_determinant(value: Monomial) -> t.Scalar | None:
+    """Reads log(det(A)) and log(abs(det(A))) from the factorisation, since the determinant may overflow."""
+    inside = _arguments(value, "abs")
+    factor = _factor(inside[0] if inside else value)
+    if factor is None or factor.power != 1 or not isinstance(det := factor.tensor, t.Application):
+        return None
+    if det.operation.name != "det":
+        return None
+    sign, size = (application("slogdet", det.args, output=n)[factor.args] for n in range(2))
+    return size if inside else size + apply("log", sign)
+
+
 _IDIOMS: dict[str, tuple[Callable[..., t.Scalar | None], ...]] = {
     "divide": (_logistic, _softmax, _ratio_of_hyperbolics),
     "multiply": (_times_reciprocal,),
-    "log": (_log_of_multiple, _log_of_probability),
+    "log": (_log_of_multiple, _log_of_probability, _log_of_determinant),
     "log1p": (
         _of("exp", lambda u: apply("softplus", u)),
         _of("sigmoid", lambda u: -apply("softplus", u), -1),

@@ -239,6 +239,7 @@ ORACLES = {
     **{f"divided_differences{order if order > 1 else ''}": Oracle(
         lambda x, order=order: np.array([differences_of_exp(row, order) for row in x]),
         "{}(x" + ", exp(x)" * (order + 2) + ")", -7, step=2e-3) for order in (1, 2, 3)},
+    "inverse_gap": Oracle(lambda x: np.where(abs(x) > 0.7, 1 / x, 0), "inverse_gap(x, 0.7)"),
     "clipped": positive(lambda x: x),
     "resolution": Oracle(lambda x: 0 * x[:, 0]),
     "sign_check": positive(lambda x: x.sum(1), "array(i: sign_check(x)[i] * sum(j: x[i, j]))"),

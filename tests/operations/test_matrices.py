@@ -145,6 +145,17 @@ def test_accuracy_as_two_eigenvalues_approach(formula, function, centre):
             assert gradient(np.diag([centre, centre + gap]))[0, 1] == pytest.approx(want, rel=1e-11)
 
 
+def test_a_large_second_derivative_with_clusters():
+    basis = np.linalg.qr(rng.normal(size=(24, 24))).Q
+    A = levels(
+        *np.repeat([1.0, 2, 3], 8) + np.tile([0, 0, 1e-13, 1e-10, 1e-7, 1e-5, 1e-3, 0.1], 3), basis=basis
+    )
+    B, v = basis + basis.T, np.sin(np.add.outer(range(24), range(24)) ** 2.0)
+    block = np.block([[A, v, 0 * A], [0 * A, A, v], [0 * A, 0 * A, A]])
+    got = define(f"def f(A: {SYMMETRIC}, B: {SYMMETRIC}) = trace(B @ expm(A))").hvp("A")(A, B, v)
+    assert_close(np.vdot(got, v), 2 * np.vdot(B, linalg.expm(block)[:24, 48:]))
+
+
 def test_the_third_derivative_at_equal_eigenvalues():
     program = cd.loads(f"""
         def f(A: {SYMMETRIC}, K: {SYMMETRIC}) = trace(K @ logm(A))
@@ -228,3 +239,6 @@ def test_det_does_not_overflow_on_the_way():
     assert_close(DET(A), 1.0)
     assert_close(DET.grad("A")(A), np.linalg.inv(A).T)
     assert_close(np.diag(DET.grad("A")(np.diag([1e-200, 1e-200, 1, 1]))) * 1e200, np.array([1.0, 1, 0, 0]))
+    for body in ("log(det(A))", "log(abs(det(A)))"):
+        value, gradient = define(f"def f(A: real[N, N]) = {body}").value_and_grad("A")(1e-90 * UNIT)
+        assert_close((value, gradient / 1e90), (360 * np.log(0.1), UNIT))

@@ -13,36 +13,38 @@ import numpy as np
 from combdiff.ir.operation import ArrayOperation, Kernels
 from combdiff.ir.symmetry import block_symmetry
 from combdiff.ir.terms import Application, Tensor, TensorType
-from combdiff.operations.matrices.failures import largest, rounding_of, told_apart, unless
+from combdiff.operations.matrices.failures import largest, negligible, rounding_of, told_apart, unless
 from combdiff.operations.table import ARRAY_OPERATIONS, array_operation
 
 # The orders that a program may name. The calculus makes higher ones as it needs them.
 _NAMED_ORDERS = 3
 
 
-def along_slot(vector: Any, slot: int, count: int) -> Any:
-    """Lays the last axis along one of `count` new axes."""
-    return vector.reshape((*vector.shape[:-1], *(vector.shape[-1] if n == slot else 1 for n in range(count))))
+def along_slots(vector: Any, count: int) -> list[Any]:
+    """Lays the last axis along each of `count` new axes in turn."""
+    return [
+        vector[(..., *(slice(None) if n == slot else None for n in range(count)))] for slot in range(count)
+    ]
 
 
-def without_slot(table: Any, slot: int, count: int) -> Any:
-    """Reads a table of `count - 1` axes at all of `count` subscripts but one."""
-    return table[(..., None, *[slice(None)] * (count - 1 - slot))]
+def without_slots(table: Any, count: int) -> list[Any]:
+    """Reads a table of `count - 1` axes at all of `count` subscripts but one, for each of them in turn."""
+    return [table[(..., None, *[slice(None)] * (count - 1 - slot))] for slot in range(count)]
 
 
 def finite_part(xp: Any, values: Any) -> Any:
     return xp.where(xp.isfinite(values), values, 0)
 
 
-def confluent_estimate(xp: Any, points: Any, top: Any, beyond: Any, order: int) -> Any:
-    """Returns the divided difference of close points from two derivatives, and the smaller of its two terms."""
-    count, scale = order + 1, 1
-    for n in range(2, count + 1):
-        scale *= n
-    places = [along_slot(points, n, count) for n in range(count)]
-    centre, beyond = sum(places) / count, finite_part(xp, beyond) * (count / (2 * scale * (order + 2)))
-    correction = sum(along_slot(beyond, n, count) * (places[n] - centre) for n in range(count))
-    return sum(along_slot(top / scale, n, count) for n in range(count)) - correction, correction
+def confluent_estimate(xp: Any, points: Any, tops: Any, beyonds: Any) -> Any:
+    """Returns the divided difference of close points, and the smaller of its two terms.
+
+    For each point, `tops` has the derivative of the difference's own order, and `beyonds` the next.
+    """
+    count, scale = len(points), int(np.prod(range(1, len(points) + 1)))
+    centre, weight = sum(points) / count, count / (2 * scale * (count + 1))
+    correction = sum(weight * finite_part(xp, beyond) * (x - centre) for x, beyond in zip(points, beyonds))
+    return sum(top / scale for top in tops) - correction, correction
 
 
 def first_differences(xp: Any, points: Any, values: Any, slopes: Any, bends: Any, subject: str) -> Any:
@@ -52,7 +54,7 @@ def first_differences(xp: Any, points: Any, values: Any, slopes: Any, bends: Any
     """
     eps = xp.finfo(points.real.dtype).eps
     gaps, steps, turns = (x[..., :, None] - x[..., None, :] for x in (points, values, slopes))
-    estimate, correction = confluent_estimate(xp, points, slopes, bends, 1)
+    estimate, correction = confluent_estimate(xp, *(along_slots(x, 2) for x in (points, slopes, bends)))
     height, steepest, bend = (
         largest(xp, finite_part(xp, x))[..., None, None] for x in (values, slopes, bends)
     )
@@ -65,53 +67,68 @@ def first_differences(xp: Any, points: Any, values: Any, slopes: Any, bends: Any
     misfit, distance = xp.abs(steps - finite_part(xp, estimate) * gaps), xp.abs(gaps)
     is_tied = distance <= rounding_of(xp, points)[..., None, None]
     kink = xp.abs(turns - (bends[..., :, None] + bends[..., None, :]) * gaps / 2)
-    is_smooth = (misfit <= eps**0.5 * height + distance * slope) & ~(
-        kink > eps**0.25 * steepest + xp.abs(turns) / 2
-    )
+    slack = negligible(xp, height)
+    has_kink = kink > eps**0.25 * steepest + xp.abs(turns) / 2 + negligible(xp, 0 * height)
     # A steep function can change by much between two points that are both within rounding of zero.
+    is_smooth = (misfit <= slack + distance * slope) & ~has_kink
     is_close = (gaps == 0) | (misfit <= noise) & xp.isfinite(estimate)
-    table = xp.where(
-        is_close | is_tied & (misfit <= eps**0.5 * height), estimate, steps / xp.where(gaps == 0, 1, gaps)
-    )
+    table = xp.where(is_close | is_tied & (misfit <= slack), estimate, steps / xp.where(gaps == 0, 1, gaps))
     table = unless(xp, is_tied & ~is_smooth & xp.isfinite(misfit), table, told_apart(subject))
     bound = noise / xp.where(gaps == 0, 1, distance)
     closer = 4 * eps * xp.abs(table) + xp.abs(correction)
     return table, xp.where(is_tied | is_close & (closer < bound), closer, bound)
 
 
-def next_differences(xp: Any, points: Any, table: Any, errors: Any, top: Any, beyond: Any, order: int) -> Any:
-    """Returns the divided differences of one more order, each from its two points that are farthest apart."""
-    count, widest, steps, noise = order + 1, None, None, None
-    for last in range(count):
+def next_differences(xp: Any, least: Any, *lists: Any) -> Any:
+    """Returns the divided differences of one more order, each from its two points that are farthest apart.
+
+    The lists have an array for each point: itself, two derivatives there, and the difference of the other points
+    with its error. Points count as equal within the distance `least`.
+    """
+    points, tops, beyonds, lower, errors = lists
+    widest: Any = None
+    steps = noise = widest
+    for last in range(len(points)):
         for first in range(last):
-            gap = along_slot(points, last, count) - along_slot(points, first, count)
-            step = without_slot(table, first, count) - without_slot(table, last, count)
-            error = without_slot(errors, first, count) + without_slot(errors, last, count)
+            own: Any = points[last] - points[first], lower[first] - lower[last], errors[first] + errors[last]
             if widest is not None:
-                is_wider = xp.abs(gap) > xp.abs(widest)
-                gap, step, error = (
-                    xp.where(is_wider, *x) for x in ((gap, widest), (step, steps), (error, noise))
-                )
-            widest, steps, noise = gap, step, error
-    estimate, correction = confluent_estimate(xp, points, top, beyond, order)
-    is_tied = xp.abs(widest) <= rounding_of(xp, points)[(..., *[None] * count)]
+                is_wider = xp.abs(own[0]) > xp.abs(widest)
+                own = tuple(xp.where(is_wider, *pair) for pair in zip(own, (widest, steps, noise)))
+            widest, steps, noise = own
+    estimate, correction = confluent_estimate(xp, points, tops, beyonds)
+    is_tied = xp.abs(widest) <= least
     is_close = is_tied | (xp.abs(steps - estimate * widest) <= noise)
     widest = xp.where(is_tied, 1, widest)
-    closer, bound = (
-        4 * xp.finfo(points.real.dtype).eps * xp.abs(estimate) + xp.abs(correction),
-        noise / xp.abs(widest),
-    )
-    return xp.where(is_close, estimate, steps / widest), xp.where(
-        is_tied | is_close & (closer < bound), closer, bound
-    )
+    closer = 4 * xp.finfo(least.dtype).eps * xp.abs(estimate) + xp.abs(correction)
+    bound = noise / xp.abs(widest)
+    bound = xp.where(is_tied | is_close & (closer < bound), closer, bound)
+    return xp.where(is_close, estimate, steps / widest), bound
+
+
+def second_differences(points: Any, top: Any, beyond: Any, table: Any, errors: Any) -> Any:
+    """Returns the second differences of one function. Only where plain quotients lose digits does it take care."""
+    result = table[:, None, :] - table[None, :, :]
+    worst = errors.max(1)
+    i, j = np.nonzero(~(worst[:, None] + worst < np.finfo(worst.dtype).eps ** 0.6 * largest(np, result)))
+    result *= (1 / (points[:, None] - points))[..., None]
+    vectors = ([x[i, None], x[j, None], x] for x in (points, top, beyond))
+    others = ([x[j], x[i], x[i, j, None]] for x in (table, errors))
+    result[i, j] = next_differences(np, rounding_of(np, points), *vectors, *others)[0]
+    return result
 
 
 def difference_table(xp: Any, subject: str, points: Any, *derivatives: Any) -> Any:
     """Returns the divided differences of the highest order that these derivatives, from the 0th, allow."""
     with np.errstate(all="ignore"):
         table, errors = first_differences(xp, points, derivatives[0], derivatives[1], derivatives[2], subject)
-        for n in range(2, len(derivatives) - 1):
-            table, errors = next_differences(xp, points, table, errors, derivatives[n], derivatives[n + 1], n)
+        if xp is np and len(derivatives) == 4 and points.ndim == 1 and points.size > 16:
+            return second_differences(points, derivatives[2], derivatives[3], table, errors)
+        for count in range(3, len(derivatives)):
+            vectors = (along_slots(x, count) for x in (points, *derivatives[count - 1 : count + 1]))
+            least = rounding_of(xp, points)[(..., *[None] * count)]
+            table, errors = next_differences(
+                xp, least, *vectors, *(without_slots(x, count) for x in (table, errors))
+            )
     return table
 
 

@@ -44,6 +44,12 @@ def largest(xp: Any, values: Any, count: int = 1) -> Any:
     return xp.amax(xp.abs(values), axes) if all(values.shape[-count:]) else xp.abs(values).sum(axes)
 
 
+def negligible(xp: Any, size: Any) -> Any:
+    """Returns what passes for zero in a derivative of this size. At a stationary point all of it is rounding."""
+    eps = xp.finfo(size.dtype).eps
+    return eps**0.5 * size + 256 * eps
+
+
 def rounding_of(xp: Any, values: Any) -> Any:
     """Returns the distance below which two eigenvalues or singular values cannot be told apart."""
     return 16 * xp.finfo(values.real.dtype).eps * largest(xp, values)

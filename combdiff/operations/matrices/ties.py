@@ -15,18 +15,23 @@ from combdiff.ir.polynomial import unnamed
 from combdiff.ir.terms import Application, Scalar, Tensor
 from combdiff.operations.axes import broadcast
 from combdiff.operations.elementary import absolute
-from combdiff.operations.matrices.failures import largest, may_hold, rounding_of, told_apart, unless
+from combdiff.operations.matrices.failures import (
+    largest,
+    may_hold,
+    negligible,
+    rounding_of,
+    told_apart,
+    unless,
+)
 from combdiff.operations.matrices.notation import of_pairs
-from combdiff.operations.piecewise import greater, not_greater
-from combdiff.operations.table import array_operation, no_slope
+from combdiff.operations.piecewise import not_equal, not_greater
+from combdiff.operations.table import Builder, array_operation, constant, elementwise, no_slope
 
 
 def vanishing(xp: Any, part: Any, whole: Any, count: int, message: str) -> Any:
     """Returns ones, and refuses a part that is more than the rounding of the whole."""
     size = largest(xp, whole, count)
-    return unless(
-        xp, largest(xp, part, count) > xp.finfo(size.dtype).eps ** 0.5 * size, xp.ones_like(size), message
-    )
+    return unless(xp, largest(xp, part, count) > negligible(xp, size), xp.ones_like(size), message)
 
 
 def same_in_every_basis(xp: Any, part: Any, whole: Any, subject: str) -> Any:
@@ -81,9 +86,7 @@ def checked(tensor: Tensor, *checks: Tensor) -> Tensor:
 
 def over_gaps(numerators: Tensor, gaps: Tensor, values: Tensor) -> Tensor:
     """Divides by the gaps that are more than the rounding of `values`, and is zero at the others."""
-    return broadcast(
-        lambda x, gap, least: greater(absolute(gap), least) * (x / gap), numerators, gaps, resolution(values)
-    )
+    return broadcast(lambda x, gap, least: x * inverse_gap(gap, least), numerators, gaps, resolution(values))
 
 
 def within_rounding(entries: Tensor, gaps: Tensor, values: Tensor) -> Tensor:
@@ -148,7 +151,17 @@ def _passes_anyway(y: Application) -> Tensor | None:
     )
 
 
+def _inverse_gap_difference(a: Scalar, b: Scalar, least: Scalar) -> Scalar:
+    first, second = inverse_gap(a, least), inverse_gap(b, least)
+    is_first_tied, is_second_tied = (not_greater(absolute(x), least) for x in (a, b))
+    return is_first_tied * second**2 + is_second_tied * first**2 - first * second
+
+
 # fmt: off
+inverse_gap: Builder = elementwise(
+    "inverse_gap", lambda x, least: -(inverse_gap(x, least) ** 2), constant, spellings=(), parities=(-1,),
+    kernels="np.where(np.abs({0}) > np.real({1}), 1 / np.where(np.abs({0}) > np.real({1}), {0}, 1), 0)",
+    divided_difference=_inverse_gap_difference, textbook=lambda x, _: not_equal(x, 0) * x**-1)
 resolution = array_operation(
     "resolution", "(n)->()", kernels=Kernels("rounding_of(np, {0})", helpers=(rounding_of,)), pullback=no_slope,
     real_valued=True, nonnegative=True, textbook=lambda y: tabulate(y.domains, lambda *_: t.ZERO))
