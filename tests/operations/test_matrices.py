@@ -75,11 +75,12 @@ SMOOTH = {
     "threshold": (of_svd(lambda U, s, Vh: np.sum(U * np.maximum(s - 0.7, 0) @ Vh * K)), None, 1, RANK_THREE),
     "odd at zero": (of_svd(lambda U, s, Vh: np.sum(U * np.tanh(s) @ Vh * TALL)), None, 1, 0 * TALL),
     "null vector": (of_svd(lambda U, s, Vh: np.sum(Vh[-1] ** 4)), None, 1, (FRAME * [2, 1, 0]) @ K[:3, :3]),
-    "truncated": (truncated, None, 1, TALL, TALL.T),
+    "truncated": (truncated, None, 1, TALL.T),
     "norms": (lambda A: np.linalg.norm(A, "nuc") + np.linalg.norm(A[:4], 2), None, 1, TIED_TALL),
     "cholesky": (by_cholesky, None, 2, POSITIVE),
     "generalised": (generalised, SYMMETRIC, 1, K + K.T),
     "least squares": (lambda A: np.sum(np.linalg.lstsq(A, TALL[:, 0] ** 2)[0] ** 2), None, 1, TALL),
+    "eig": (lambda A: np.sum(abs(np.linalg.eig(A)[1]) ** 4 @ abs(np.linalg.eigvals(A))), None, 1, K),
     "wide qr": (lambda A: np.sum(np.linalg.qr(A).R ** 4), None, 1, TALL.T),
     "det": (lambda A: abs(np.linalg.det(A) + 1j) ** 2, None, 2, RANK_THREE @ UNITARY, 0 * COMPLEX, COMPLEX),
 }

@@ -18,6 +18,8 @@ from combdiff.operations import OPERATIONS
 
 IS_THOROUGH = os.environ.get("COMBDIFF_ROWS") == "all"
 SPARED = [] if IS_THOROUGH else list(ORACLES)[list(ORACLES).index("cofactor") :]
+# tests/operations/test_matrices.py has these too.
+SLOWEST = ("eig", "eigvals", "svd")
 
 PROGRAM = """
 def f({header}) = {call}
@@ -80,13 +82,15 @@ LIBRARIES = {"numpy": np.asarray, "torch": on_torch, "jax": on_jax, "dask": on_d
 
 
 def kinds_of(name):
+    if name in SLOWEST and not IS_THOROUGH:
+        return ()
     return ("real", "complex")[: 1 if OPERATIONS[name].real_only or name in SPARED else 2]
 
 
 def crossing():
     for place, name in enumerate(OPERATIONS):
         dtypes = list(product(kinds_of(name), ("double", "single")))
-        for turn, library in enumerate(LIBRARIES):
+        for turn, library in enumerate(LIBRARIES if dtypes else ()):
             is_thinned = library in ("jax", "dask") and not IS_THOROUGH
             if name in SPARED and turn != place % 2:
                 continue
