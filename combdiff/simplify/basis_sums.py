@@ -257,6 +257,9 @@ def _has_plain_weight(found: BasisSum, term: FlatProduct, closed: Collection[Ten
     if found.value is None:
         return found.is_whole and not found.weights and not found.guards(term)
     own, source = found.number.free_indices, found.source
+    # One vector is no sum. Its terms may cancel against others, as those of the shift in exp(w[0] - w) do.
+    if any(c.relation == "==" and c.free_indices == own for c in found.guards(term)):
+        return False
     weight = written_out(multiply(term.factors[n] for n in found.weights), source, own, closed)
 
     def is_plain(element: t.Element) -> bool:
