@@ -6,7 +6,7 @@ It works from the results backwards, so that all the readers of a buffer are kno
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, permutations, product
+from itertools import chain, islice, pairwise, permutations, product
 from math import prod
 
 from combdiff.blaserize.arrays import Buffer
@@ -189,7 +189,11 @@ class Grouping:
             return False
         is_factor = any(group.is_product for group in loads)
         is_dear = is_factor or self._costs[buffer] * (repeats - 1) > _TILE_COST
-        if buffer.varies and is_dear and self._fits_tiles(buffer):
+        # A tile of a symmetric source cannot serve a reader of the transpose too.
+        is_turned = self.book.storage(buffer).nbytes >= self.vast and any(
+            map(_is_transposed, chain(*loads.values()))
+        )
+        if buffer.varies and is_dear and (is_factor or not is_turned) and self._fits_tiles(buffer):
             return False
         if self.book.storage(buffer).nbytes >= self.vast:
             return max(map(len, loads.values())) * prod(long_extents(buffer.shape)) <= _MOST_RECOMPUTED * size
@@ -323,6 +327,11 @@ class Grouping:
                     waiting.append(self.book.in_place_of(node))
                 found.add(key)
         return found
+
+
+def _is_transposed(load: Instruction) -> bool:
+    counters = [x for x in load.args[1:] if x.op == "counter"]
+    return any(a.extent == b.extent and a.detail > b.detail for a, b in pairwise(counters))
 
 
 def _only_counter(subscripts: Iterable[Instruction]) -> Instruction | None:
