@@ -37,7 +37,7 @@ _GATHER, _SCATTER, _ACROSS = 2.0, 3.0, 10.0
 # A lane adds up more terms than this in double precision.
 _MOST_SINGLE_TERMS = 128
 _NEAR_BYTES, _CACHED_BYTES = 1 << 15, 1 << 19
-_SLIGHT_COST = 20_000
+_SLIGHT_COST = 3000
 
 
 @dataclass(frozen=True)
