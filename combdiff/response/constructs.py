@@ -18,7 +18,7 @@ class OrderedProduct(NamedTuple):
         return SPACE.join(matrix.typeset() for matrix in self.matrices)
 
 
-class MatrixTrace(NamedTuple):
+class TracedProduct(NamedTuple):
     """The trace of a product of matrices."""
 
     product: OrderedProduct
@@ -126,7 +126,7 @@ class BraKet(NamedTuple):
 Construct: TypeAlias = (
     Symbol
     | OrderedProduct
-    | MatrixTrace
+    | TracedProduct
     | Contracted
     | Overlap
     | GridIntegral

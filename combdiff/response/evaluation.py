@@ -157,7 +157,7 @@ class Evaluation:
                 return self._dotted(self._remembered(tree.with_dots(0), lambda: self._symbol(tree)), tree)
             case c.OrderedProduct():
                 return self._chain(tree.matrices, closed=False)
-            case c.MatrixTrace():
+            case c.TracedProduct():
                 return self._chain(_cheaper(tree.product.matrices), closed=True)
             case c.Contracted():
                 return self._remembered(tree, lambda: self._contracted(tree))

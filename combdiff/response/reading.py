@@ -114,7 +114,7 @@ class _TermReader:
             # tr(G(X)) can only be read from the outside in.
             pairs = [f.args[n : n + 2] for f in self.unread if len(f.args) == 4 for n in (0, 2)]
             start = next((row for row, column in pairs if row is column), indices[BASIS])
-            return c.MatrixTrace(self._chain(start, start))
+            return c.TracedProduct(self._chain(start, start))
         index = self.unread[0].args[0]
         return c.DotProduct(self._vector(index), self._vector(index))
 
