@@ -20,7 +20,7 @@ from combdiff.calculus.tangents import (
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, contract, guard, multiply, tabulate
-from combdiff.ir.indices import Index, IndexExpr, condition, fresh, fresh_axes
+from combdiff.ir.indices import Index, IndexExpr, equal_in, fresh, fresh_axes
 from combdiff.ir.terms import Scalar, Tensor
 from combdiff.operations.matrices.pairs import WeightedPair
 from combdiff.simplify.basis_sums import (
@@ -29,6 +29,7 @@ from combdiff.simplify.basis_sums import (
     basis_sums,
     multiplied_out,
     with_indices,
+    with_own_point,
     written_out,
 )
 
@@ -68,6 +69,8 @@ def _linearised(flat: FlatProduct, sums: list[BasisSum], closed: Collection[Tens
     for found in sums:
         for n in weights:
             factors[n] = written_out(factors[n], found.source, along, closed)
+            if found.is_whole and isinstance(found.value, t.Element):
+                factors[n] = with_own_point(factors[n], found.value)
 
     def others(places: Collection[int]) -> list[Scalar]:
         return [x for n, x in enumerate(factors) if n not in places]
@@ -107,7 +110,7 @@ def _variation(found: BasisSum, weight: Scalar, rest: FlatProduct, along: Collec
         own = {
             index: fresh(index.domain) for index in sorted(found.number.free_indices, key=lambda i: i.order)
         }
-        picked = with_indices(t.Guard((condition(found.number - place, "=="),), derivative(order)), own)
+        picked = with_indices(t.Guard((equal_in(place.domain, found.number, place),), derivative(order)), own)
         return with_indices(contract(own.values(), picked), {place: subscript})
 
     def divided(m: IndexExpr, n: IndexExpr) -> Scalar:

@@ -7,10 +7,11 @@ from combdiff.errors import CombdiffError
 from combdiff.ir import terms as t
 from combdiff.ir.build import add, guard, multiply
 from combdiff.ir.indices import Index, IndexExpr, equal_in, fresh
+from combdiff.ir.polynomial import unnamed
 from combdiff.ir.terms import Scalar, Tensor
 from combdiff.operations import apply
 from combdiff.operations.matrices.divided_differences import divided_differences
-from combdiff.simplify.basis_sums import definition_at, elements_in, with_indices, written_out
+from combdiff.simplify.basis_sums import definition_at, elements_in, with_indices, with_own_point, written_out
 
 # From an element to its tangent, or to None for zero.
 Seed = Callable[[t.Element], Scalar | None]
@@ -141,8 +142,18 @@ def tabulated(entry: t.Element, along: Collection[Index]) -> tuple[ScalarFunctio
         raise CombdiffError(
             f"`{table.operation.name}` has a derivative only if its points are eigenvalues or a parameter"
         )
-    formula = written_out(table.args[1][at], point.tensor, [index, *along])
-    return ScalarFunction(formula, point, index, along), entry.args[table.batch :]
+    formula = with_own_point(written_out(table.args[1][at], point.tensor, [index, *along]), point)
+    function = ScalarFunction(formula, point, index, along)
+    if not any(x is point or is_table(x) for x in elements_in(formula)) and _has_slope(table):
+        raise CombdiffError(
+            f"`{table.operation.name}` has no derivative, since its function does not read its points"
+        )
+    return function, entry.args[table.batch :]
+
+
+def _has_slope(table: t.Application) -> bool:
+    slopes = unnamed(table.args[2])
+    return not isinstance(slopes, t.Array) or slopes.body is not t.ZERO
 
 
 def _point_at(function: ScalarFunction, subscript: IndexExpr) -> t.Element:

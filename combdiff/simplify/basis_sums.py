@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from combdiff.ir import facts, node
 from combdiff.ir import terms as t
 from combdiff.ir.build import contract, guard, multiply
-from combdiff.ir.indices import Condition, Index, IndexExpr, fresh, index_values, substitute
+from combdiff.ir.indices import Condition, Index, IndexExpr, equal_in, fresh, index_values, substitute
 from combdiff.ir.polynomial import Factor, unnamed
 from combdiff.ir.terms import Scalar, Tensor
 from combdiff.operations.matrices.pairs import basis_axis, decomposition_of
@@ -132,6 +132,47 @@ def written_out(
             is_open = reads(part.tensor, source) and part.tensor not in closed
             done[part] = visit(formula) if is_open and (formula := definition_at(part)) else part
         return done[part]
+
+    result: Scalar = visit(term)
+    return result
+
+
+def with_own_point(term: Scalar, point: t.Element) -> Scalar:
+    """Returns a term that reads `point`, say w[i], where it read w[2 * j] in a sum over j with the guard i == 2 * j."""
+    *batch, number = point.args
+    done: dict[Any, Any] = {}
+
+    def visit(part: Any) -> Any:
+        if (
+            not isinstance(part, Scalar)
+            or isinstance(part, t.Element)
+            or part.free_indices.isdisjoint(number.free_indices)
+        ):
+            return part
+        if part not in done:
+            done[part] = scattered(part) if isinstance(part, t.Sum) else part.with_children(visit)
+        return done[part]
+
+    def scattered(part: t.Sum) -> Scalar:
+        guarded = part.body
+        ties = [
+            c for c in getattr(guarded, "conditions", ()) if c.relation == "==" and number in c.free_indices
+        ]
+        if not ties or not isinstance(guarded, t.Guard):
+            return t.Sum(part.indices, visit(guarded))
+        body = written_out(
+            guarded.body, point.tensor, {*part.indices} & {i for c in ties for i in c.free_indices}
+        )
+        same: dict[Any, Any] = {x: x for x in elements_in(body)}
+        for x in same:
+            is_summed = x.tensor is point.tensor and not x.free_indices.isdisjoint(part.indices)
+            if (
+                is_summed
+                and [*x.args[:-1]] == batch
+                and equal_in(x.tensor.domains[-1], x.args[-1], number) in ties
+            ):
+                same[x] = point
+        return t.Sum(part.indices, t.Guard(guarded.conditions, visit(node.replace([body], same)[0])))
 
     result: Scalar = visit(term)
     return result

@@ -62,6 +62,7 @@ SMOOTH = {
     "projector": (of_eigh(lambda w, V: np.sum(V[:, :2] @ V[:, :2].conj().T * COMPLEX).real), HERMITIAN, 2,
                   levels(1.0, 1, 3, 3, basis=UNITARY)),
     "sorted": (of_eigh(components), SYMMETRIC, 1, TWO),
+    "every other": (of_eigh(lambda w, V: np.sum(V[:, ::2] * w[::2] ** 2 @ V[:, ::2].T * K)), SYMMETRIC, 2, POSITIVE),
     "softmax": (of_eigh(lambda w, V: np.sum(V * special.softmax(w[0] - w) @ V.T * K)), SYMMETRIC, 2, TWO, UNIT),
     "resolvent": (of_eigh(lambda w, V: np.sum((y @ V) ** 2 / (w + 1))), SYMMETRIC, 1, TWO),
     "two indices": (of_eigh(lambda w, V: np.sum((V.T @ POSITIVE @ V) ** 2 / (w[:, None] + w))), SYMMETRIC, 1, TWO),
