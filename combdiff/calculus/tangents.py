@@ -142,13 +142,14 @@ def tabulated(entry: t.Element, along: Collection[Index]) -> tuple[ScalarFunctio
         raise CombdiffError(
             f"`{table.operation.name}` has a derivative only if its points are eigenvalues or a parameter"
         )
-    formula = with_own_point(written_out(table.args[1][at], point.tensor, [index, *along]), point)
-    function = ScalarFunction(formula, point, index, along)
-    if not any(x is point or is_table(x) for x in elements_in(formula)) and _has_slope(table):
-        raise CombdiffError(
-            f"`{table.operation.name}` has no derivative, since its function does not read its points"
-        )
-    return function, entry.args[table.batch :]
+    written = written_out(table.args[1][at], point.tensor, [index, *along])
+    for also_free in (False, True):
+        formula = with_own_point(written, point, also_free)
+        if any(x is point or is_table(x) for x in elements_in(formula)) or not _has_slope(table):
+            return ScalarFunction(formula, point, index, along), entry.args[table.batch :]
+    raise CombdiffError(
+        f"`{table.operation.name}` has no derivative, since its function does not read its points"
+    )
 
 
 def _has_slope(table: t.Application) -> bool:

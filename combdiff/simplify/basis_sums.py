@@ -5,6 +5,7 @@ intermediates that hold one half are multiplied out, until both meet in one prod
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cache
 from itertools import combinations, product
 from math import prod
 from typing import Any, NamedTuple
@@ -137,42 +138,28 @@ def written_out(
     return result
 
 
-def with_own_point(term: Scalar, point: t.Element) -> Scalar:
-    """Returns a term that reads `point`, say w[i], where it read w[2 * j] in a sum over j with the guard i == 2 * j."""
+def with_own_point(term: Scalar, point: t.Element, also_free: bool = False) -> Scalar:
+    """Returns a term that reads `point`, say w[i], where it read w[2 * j] under the guard i == 2 * j.
+
+    The index j must be summed, unless `also_free`, since a free one may belong to another eigenvalue.
+    """
     *batch, number = point.args
-    done: dict[Any, Any] = {}
 
+    @cache
     def visit(part: Any) -> Any:
-        if (
-            not isinstance(part, Scalar)
-            or isinstance(part, t.Element)
-            or part.free_indices.isdisjoint(number.free_indices)
-        ):
+        if not isinstance(part, Scalar) or isinstance(part, t.Element) or number not in part.free_indices:
             return part
-        if part not in done:
-            done[part] = scattered(part) if isinstance(part, t.Sum) else part.with_children(visit)
-        return done[part]
-
-    def scattered(part: t.Sum) -> Scalar:
-        guarded = part.body
-        ties = [
-            c for c in getattr(guarded, "conditions", ()) if c.relation == "==" and number in c.free_indices
-        ]
-        if not ties or not isinstance(guarded, t.Guard):
-            return t.Sum(part.indices, visit(guarded))
-        body = written_out(
-            guarded.body, point.tensor, {*part.indices} & {i for c in ties for i in c.free_indices}
-        )
+        ties = [c for c in getattr(part, "conditions", ()) if c.relation == "==" and number in c.free_indices]
+        tied = {i for c in ties for i in c.free_indices if also_free or i not in term.free_indices} - {number}
+        if not tied or not isinstance(part, t.Guard):
+            return part.with_children(visit)
+        body = written_out(part.body, point.tensor, tied)
         same: dict[Any, Any] = {x: x for x in elements_in(body)}
         for x in same:
-            is_summed = x.tensor is point.tensor and not x.free_indices.isdisjoint(part.indices)
-            if (
-                is_summed
-                and [*x.args[:-1]] == batch
-                and equal_in(x.tensor.domains[-1], x.args[-1], number) in ties
-            ):
+            is_value = x.tensor is point.tensor and [*x.args[:-1]] == batch and tied & x.free_indices
+            if is_value and equal_in(x.tensor.domains[-1], x.args[-1], number) in ties:
                 same[x] = point
-        return t.Sum(part.indices, t.Guard(guarded.conditions, visit(node.replace([body], same)[0])))
+        return t.Guard(part.conditions, visit(node.replace([body], same)[0]))
 
     result: Scalar = visit(term)
     return result
