@@ -151,7 +151,7 @@ def time_gradient(library, name):
     return min(times[1:]), float(value), float(np.sum(gradient.real * arguments[0].real))
 
 
-def joint_diagonalisation(xp, order=40, count=6):
+def joint_diagonalisation(xp, order=80, count=6):
     """Returns the cost of making nearly commuting Hermitian matrices diagonal, their stack, and a start."""
     basis = np.linalg.qr(random_complex(order, order))[0]
     stack = [
