@@ -61,7 +61,7 @@ def cofactors_by_svd(xp: Any, matrix: Any, direction: Any = None) -> Any:
         own = (others * turned.diagonal(0, -2, -1)[..., None, :]).sum(-1)[..., None]
         result = left.conj() @ xp.where(places[:, None] == places, own, -others * turned.mT) @ right.conj()
     exponents = (shared - least - xp.log2(scales[0]))[..., None] - xp.log2(scales[1])[..., None, :]
-    half = 2 ** (xp.clip(exponents, None, 1.9 * np.log2(float(xp.finfo(values.dtype).max))) / 2)
+    half = 2 ** (xp.clip(exponents, None, 1.9 * float(np.log2(xp.finfo(values.dtype).max))) / 2)
     return xp.where(is_finite.all(-1).all(-1)[..., None, None], phase * result * half * half, xp.nan)
 
 
