@@ -87,7 +87,7 @@ class Brackets(ABC):
             return self.as_element(term.reopened(body), keep_phase)
         if not body:
             return Monomial(Fraction(0))
-        if len(body) == 1 and _is_element(body[0], keep_phase):
+        if len(body) == 1 and is_element(body[0], keep_phase):
             return term.reopened(body)[0]
         if (body, keep_phase) not in self._closed:
             closed = canonical_array(
@@ -109,7 +109,8 @@ class Brackets(ABC):
         return Array(term.axes, to_term(body), symmetry)
 
 
-def _is_element(monomial: Monomial, keep_phase: bool) -> bool:
+def is_element(monomial: Monomial, keep_phase: bool) -> bool:
+    """Tells whether it is a number, or a multiple of an element that has an index of its own on each axis."""
     if monomial.dummies or monomial.conditions or len(monomial.factors) > 1:
         return False
     if not monomial.factors:

@@ -29,6 +29,7 @@ from combdiff.operations import ELEMENTWISE
 from combdiff.simplify import budgets, scalars
 from combdiff.simplify.algebra import AlgebraicLaws, ties_axes
 from combdiff.simplify.axes import conjugated, has_complex_factor, read_at, scaled
+from combdiff.simplify.brackets import is_element
 from combdiff.simplify.deferred import Deferred, deferred, is_contraction, is_open, operands_of
 from combdiff.simplify.deltas import resolve_conditions
 from combdiff.simplify.expansion_bounds import is_expandable
@@ -93,6 +94,12 @@ class WrittenLaws(AlgebraicLaws):
         return self._deferred(None, inside)._replace(conditions=guards)
 
     def as_element(self, polynomial: Polynomial, keep_phase: bool = False) -> Monomial:
+        if len(polynomial) == 1 and is_element(only := polynomial[0], keep_phase):
+            is_closed = not any(
+                isinstance(f.tensor, Deferred) or self.must_distribute(f, only) for f in only.factors
+            )
+            if is_closed and not any(f.tensor is IMAGINARY for f in only.factors):
+                return only
         # -(b - a) is not a - b: where they are equal, its zero has the other sign.
         is_plain = len(polynomial) > 1 and not has_complex_factor(polynomial)
         return super().as_element(
