@@ -35,7 +35,7 @@ from combdiff.runtime.sparse_arguments import is_sparse
 from combdiff.runtime.sparse_runner import SparseRunner, may_solve_sparsely
 from combdiff.runtime.storage import packed, unpacked
 from combdiff.simplify import are_equal, expand, running_form, simplify
-from combdiff.simplify.normalise import algebraic_source
+from combdiff.simplify.forms import algebraic_source
 from combdiff.simplify.textbook import as_in_textbooks, textbook, type_facts
 from combdiff.sparsity.structure import has_literal_patterns
 

@@ -327,7 +327,10 @@ def _reads_a_part(factor: Factor, as_written: bool) -> bool:
 
 
 def _with_supports(monomial: Monomial) -> Monomial:
-    """A product is zero wherever a factor is guarded away, whatever the other factors are there."""
+    """Adds to a product the guards that its factors have inside.
+
+    A product is zero wherever a factor is guarded away, whatever the other factors are there.
+    """
     conditions, factors = list(monomial.conditions), list(monomial.factors)
     for factor in monomial.factors:
         for selector in facts.at_subscripts(facts.support(factor.tensor), factor) if factor.power > 0 else ():
@@ -346,7 +349,7 @@ def _unused_dummies(monomial: Monomial) -> list[Index]:
 
 
 def _with_sizes(monomial: Monomial) -> Monomial:
-    """A sum over an index that nothing reads is a multiplication by its domain's size."""
+    """Turns each sum over an index that nothing reads into a multiplication by its domain's size."""
     for dummy in _unused_dummies(monomial):
         domain = dummy.domain
         size = domain.fixed_size

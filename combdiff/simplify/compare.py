@@ -30,9 +30,9 @@ from combdiff.simplify.collect import merge_powers
 from combdiff.simplify.egraph import EGraph
 from combdiff.simplify.expansion_bounds import most_terms
 from combdiff.simplify.exponent_guards import without_exponent_guards
+from combdiff.simplify.forms import simplify
 from combdiff.simplify.known_signs import known_signs, split_by_signs
 from combdiff.simplify.laws import Rewrite, with_laws
-from combdiff.simplify.normalise import simplify
 from combdiff.simplify.pair_sums import over_both_halves
 
 _CLEARING_ROUNDS = 6
@@ -44,7 +44,7 @@ def expand(definition: Definition) -> Definition:
 
 
 def are_equal(context: Definition, left: Tensor, right: Tensor) -> bool:
-    """Returns True only with a proof, under the assumptions of `context`."""
+    """Tells whether two tensors are provably equal under the assumptions of `context`."""
     if left.domains != right.domains:
         return False
     context = replace(context, labels=())
@@ -139,14 +139,20 @@ def _without_denominators(terms: Polynomial) -> Polynomial:
 
 
 def _terms_in_exponentials(monomial: Monomial) -> int:
-    """Estimates the terms of a product once each circular or hyperbolic function is a fraction of exponentials."""
+    """Estimates how many terms a monomial has once it is written with exp.
+
+    Estimates the terms of a product once each circular or hyperbolic function is a fraction of exponentials.
+    """
     rewritten = [f for f in monomial.factors if _exponential_form(f.tensor) is not f.tensor]
     return prod((abs(int(factor.power)) + 1) ** 2 for factor in rewritten)
 
 
 @facts.bottom_up
 def _exponential_form(tensor: Tensor) -> Tensor:
-    """Writes a tensor in exponentials. Arguments of other functions stay, since a real one must not become complex."""
+    """Writes a circular or hyperbolic function with exp.
+
+    Writes a tensor in exponentials. Arguments of other functions stay, since a real one must not become complex.
+    """
     function, array = function_of(tensor), polynomial_array(tensor)
     if function is not None and function.in_proofs is not None:
         assert isinstance(tensor, Array)
@@ -160,7 +166,7 @@ def _exponential_form(tensor: Tensor) -> Tensor:
 
 
 def _in_exponentials(array: Array) -> Scalar:
-    """Returns an array's body with sin, tanh and their kin written out, so that their identities are those of exp."""
+    """Writes out sin, tanh and their kin, so that their identities are those of exp."""
     terms, is_changed = [], False
     for monomial in monomials(array.body):
         factors = tuple(

@@ -6,7 +6,7 @@ from typing import Any
 from combdiff.ir import node
 from combdiff.ir import terms as t
 from combdiff.ir.definition import Definition
-from combdiff.simplify.normalise import simplify_tensor
+from combdiff.simplify.forms import simplify_tensor
 
 
 def decomposed(application: t.Application) -> t.Tensor:

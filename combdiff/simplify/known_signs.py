@@ -10,8 +10,8 @@ from combdiff.ir.definition import Definition
 from combdiff.ir.indices import Index
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, selects, single
 from combdiff.operations.elementary import log
+from combdiff.simplify.forms import simplify
 from combdiff.simplify.laws import arguments, opened, replaced
-from combdiff.simplify.normalise import simplify
 
 
 def known_signs(functional: Sequence[t.Tensor]) -> dict[t.Tensor, int]:

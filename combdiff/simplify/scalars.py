@@ -70,7 +70,7 @@ def _may_overflow_apart(monomial: Monomial, exponent: Fraction) -> bool:
 
 
 def _roots_distribute(monomial: Monomial) -> bool:
-    """(a b)^p is a^p b^p when no phase can wrap round and no two signs can cancel."""
+    """Tells whether (a b)^p is a^p b^p: no phase can wrap round, and no two signs can cancel."""
     if not monomial.factors:
         return True
     if monomial.coefficient < 0 or has_complex_factor((monomial,)):
@@ -85,7 +85,7 @@ def _is_positive(tensor: Tensor) -> bool:
 
 
 def _number_power(base: Fraction, exponent: Fraction) -> Monomial:
-    """Exact: a rational number times roots of primes."""
+    """Returns a power exactly, as a rational number times roots of primes."""
     if base == 1:
         return Monomial()
     if (
@@ -106,7 +106,7 @@ def _number_power(base: Fraction, exponent: Fraction) -> Monomial:
 
 
 def _factorised(number: Fraction) -> dict[int, int]:
-    """By small primes. What remains counts as one."""
+    """Factorises by small primes. What remains counts as one."""
     found: dict[int, int] = defaultdict(int)
     for value, step in ((number.numerator, 1), (number.denominator, -1)):
         for divisor in range(2, min(value, 200) + 1):
@@ -148,7 +148,10 @@ def _compared_with_zero(
 
 
 def is_difference(polynomial: Polynomial) -> bool:
-    """It subtracts plain values, which is exact when they are close, and no longer so once distributed."""
+    """Tells whether a polynomial subtracts plain values.
+
+    It subtracts plain values, which is exact when they are close, and no longer so once distributed.
+    """
     plain = [m for m in polynomial if not m.dummies and [f.power for f in m.factors] in ([], [1])]
     return len({m.coefficient > 0 for m in plain if not m.conditions}) == 2
 
@@ -270,7 +273,7 @@ def _sign_beside(monomial: Monomial, size: Factor) -> int | None:
 
 
 def _absorbed_sum(algebra: Brackets, monomial: Monomial) -> Polynomial | None:
-    """A sum written out in a product, beside a root or a negative power of that same sum, joins it."""
+    """Joins a sum that is written out in a product to a root or a negative power of that same sum."""
     below = {f.tensor for f in monomial.factors if _is_sum(f) and (f.power < 0 or f.power.denominator != 1)}
     if not below or not monomial.dummies or monomial.conditions:
         return None

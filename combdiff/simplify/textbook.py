@@ -19,7 +19,7 @@ from combdiff.operations import ARRAY_OPERATIONS, application
 from combdiff.operations.matrices.ties import variant
 from combdiff.simplify.basis_sums import BasisSum, FlatProduct, basis_sums, multiplied_out, written_out
 from combdiff.simplify.decompositions import specialised
-from combdiff.simplify.normalise import simplify
+from combdiff.simplify.forms import simplify
 
 _HIGHEST_POWER = 4
 # From a matrix function's row to the one to apply, which the simplifier may or may not write out again.

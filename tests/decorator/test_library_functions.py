@@ -31,7 +31,8 @@ CALLS = [
     lambda x: special.voigt_profile(x, x[0], x[1]) + special.erfi(x) + special.lambertw(x).real,
     lambda x: special.eval_legendre(np.arange(6), x) + special.eval_chebyt(3, x) + special.hermite(3)(x),
     lambda x: special.eval_genlaguerre(3, 1.5, x) + special.lpmv(-1, 3, x) + special.lpmv(2, 3, x),
-    lambda x: special.sph_harm_y(3, -2, x, 2 * x).imag + special.sph_harm_y(2, 1, x, x).real,
+    *[lambda x: special.sph_harm_y(3, -2, x, 2 * x).imag + special.sph_harm_y(2, 1, x, x).real]
+    * hasattr(special, "sph_harm_y"),
     lambda x: stats.norm.cdf(np.array([-np.inf, 0.2, np.inf]) - x[0]) + stats.norm.ppf(x[:3], x[0], x[1]),
     lambda x: stats.gamma.sf(x - 0.2, 2) + stats.t.cdf(x, 3) + stats.poisson.cdf(2, x),
     lambda x: stats.genextreme.logpdf(GRID, x[0]) + stats.triang.pdf(x + 0.3, x[0]),

@@ -8,7 +8,7 @@ from combdiff.ir.definition import Definition
 from combdiff.ir.polynomial import polynomial_array
 from combdiff.simplify import simplify
 from combdiff.simplify.exponent_guards import without_exponent_guards
-from combdiff.simplify.normalise import algebraic_source
+from combdiff.simplify.forms import algebraic_source
 from combdiff.simplify.textbook import textbook
 
 _MOST_NAMES = 24

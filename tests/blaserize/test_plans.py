@@ -11,7 +11,7 @@ from oracles import assert_close, define
 
 import combdiff as cd
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 rng = np.random.default_rng(0)
 
 

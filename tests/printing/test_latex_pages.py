@@ -17,7 +17,7 @@ from combdiff.printing.latex.symbols import symbol
 
 pytestmark = pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.cd"))
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.cd"))
 STYLES = [{}, {"notation": "matrix"}, {"notation": "index"}, {"einstein": True}]
 
 HARD_CASES = """

@@ -12,7 +12,7 @@ from oracles import assert_close, define
 import combdiff as cd
 from combdiff.simplify import budgets, collect, egraph
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 HEADER = """
 domain K periodic
 domain B centered
