@@ -5,6 +5,7 @@ With `--write` it also measures compile times, and rewrites the tables of docs/s
 
 import inspect
 import re
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -147,5 +148,7 @@ if __name__ == "__main__":
             rewrite(title, table(rows))
     if is_written:
         draw(everything)
-        rewrite("compile time", text := compile_time.table())
+        # A process starts with the peak memory of its parent, and this one has grown large.
+        text = subprocess.check_output([sys.executable, compile_time.__file__], text=True).strip()
+        rewrite("compile time", text)
         print(text)

@@ -6,7 +6,7 @@ choose an order. In `exp(x[i] * A[i, j] * x[j])` they must stay as they were wri
 
 from itertools import combinations, count
 
-from combdiff.ir.indices import Index, fresh_axes
+from combdiff.ir.indices import Index
 from combdiff.ir.operation import Elementwise
 from combdiff.ir.polynomial import Factor, Monomial, Polynomial, single
 from combdiff.ir.terms import Tensor, TensorType
@@ -47,8 +47,7 @@ def deferred(row: Elementwise | None, operands: Polynomial) -> Monomial:
     indices = tuple(free_indices(operands))
     declared = TensorType(tuple(index.domain for index in indices), has_complex_factor(operands))
     new = Deferred(declared, next(_serials))
-    new.row, new.axes = row, fresh_axes(new.domains)
-    new.operands = operands = read_at(operands, indices, new.axes)
+    new.row, new.axes, new.operands = row, indices, operands
     new.size += sum(f.tensor.size for m in operands for f in m.factors if isinstance(f.tensor, Deferred))
     spans = [_outer_spans(operand) for operand in operands]
     if row is not None and row.powers[1] < 0 and operands[1].factors:
@@ -99,6 +98,8 @@ def is_contraction(monomial: Monomial, summed: tuple[Index, ...] = ()) -> bool:
 
 def _read(span: Span, factor: Factor) -> Span:
     assert isinstance(factor.tensor, Deferred)
+    if factor.args == factor.tensor.axes:
+        return span
     pairs = zip(factor.tensor.axes, factor.args)
     return frozenset(index for axis, arg in pairs if axis in span for index in arg.free_indices)
 

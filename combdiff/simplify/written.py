@@ -440,7 +440,8 @@ def _is_summed_pointwise(monomial: Monomial, indices: tuple[Index, ...]) -> bool
 
 
 def _order_matters(left: Polynomial, right: Polynomial) -> bool:
-    if len(left) == len(right) == 1 or sum(map(_is_pointwise, left + right)) < 2:
+    # A long sum that is still flat is made of contractions, and need not be looked through at every term.
+    if len(left) == len(right) == 1 or sum(map(_is_pointwise, left[:4] + left[4:][-4:] + right)) < 2:
         return False
     return not all(a.conditions and contradictory(a.conditions + b.conditions) for a in left for b in right)
 
