@@ -36,6 +36,7 @@ def with_plain_solve(monomial: Monomial, sizes: Mapping[Domain, int]) -> Monomia
     ]
     is_hidden = inverses and (
         selects(monomial)
+        or any(_is_summed_alone(monomial, place) for place, _ in inverses)
         or any(
             facts.reading_conditions(f)
             or facts.support(f.tensor)
@@ -51,6 +52,12 @@ def with_plain_solve(monomial: Monomial, sizes: Mapping[Domain, int]) -> Monomia
         if (count := prod(sizes[index.domain] for index in columns)) <= size
     ]
     return with_plain_solve(min(offers, key=lambda offer: offer[0])[1], sizes) if offers else monomial
+
+
+def _is_summed_alone(monomial: Monomial, place: int) -> bool:
+    """Tells whether an inverse is summed along an axis that nothing else reads, and so multiplies ones."""
+    own = {*monomial.dummies}.intersection(monomial.factors[place].indices())
+    return bool(own.difference(monomial.without(place).indices()))
 
 
 def _with_solution(

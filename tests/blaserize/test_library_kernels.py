@@ -19,6 +19,8 @@ def test_a_vector_is_broadcast_into_a_scatter():
     [
         ("array(i: sum(j if j + 1 < N: inv(A)[i, j] * x[j + 1]))", lambda B, x: B[:, :-1] @ x[1:]),
         ("array(i: sum(j if x[j] > 0: inv(A)[j, i] * log(x[j])))", lambda B, x: np.log(x[x > 0]) @ B[x > 0]),
+        ("array(i: sum(j: inv(A)[i, j]))", lambda B, x: B.sum(1)),
+        ("sum(i, j: inv(A)[i, j]) + sum(i, j: x[i] * inv(A)[j, i])", lambda B, x: B.sum() + np.sum(B @ x)),
         ("sum(j if j > 0: inv(A)[0, j - 1] * x[j])", lambda B, x: B[0, :-1] @ x[1:]),
         ("array(i, k: sum(j if j < k: inv(A)[i, j] * x[j]))", lambda B, x: B @ np.triu(np.outer(x, x**0), 1)),
     ],
