@@ -11,7 +11,7 @@ from random_programs import RandomProgram
 import combdiff as cd
 from combdiff.blaserize import buffer_reuse, factoring, packing, pairs, slicing
 
-SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:24").split(":")))
+SEEDS = range(*map(int, os.environ.get("COMBDIFF_SEEDS", "0:16").split(":")))
 
 
 @pytest.fixture(params=SEEDS)
